@@ -1,0 +1,20 @@
+//! `covey`: a member of a replicated cache, and the command line that talks to one.
+
+mod cache;
+mod cli;
+mod discovery;
+mod disk;
+mod http;
+mod member;
+mod ops;
+mod peer;
+mod serve;
+mod telemetry;
+mod tls;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn main() -> std::process::ExitCode {
+    cli::main()
+}
