@@ -1,0 +1,15 @@
+//! The settings of a Covey member, and how they are read from flags, variables and a YAML file.
+//!
+//! The operator shares this crate, so that both sides agree on names, units and limits.
+
+mod rules;
+mod settings;
+mod sources;
+pub mod text;
+mod units;
+mod value;
+
+pub use rules::{Conflict, LARGEST_VALUE, SMALLEST_MEMORY};
+pub use settings::{Durability, LogFormat, Role, Settings, WhenFull};
+pub use sources::{Flags, LoadError};
+pub use units::{ParseError, format_duration, format_size, parse_duration, parse_size};
