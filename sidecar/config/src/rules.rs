@@ -66,7 +66,8 @@ impl Settings {
         let complaint = format!("must be between 1 and {}", format_size(LARGEST_VALUE));
         require((1..=LARGEST_VALUE).contains(&self.max_value_size), "max-value-size", complaint)?;
 
-        let counts: [(_, _, RangeInclusive<usize>); 5] = [
+        let counts: [(_, _, RangeInclusive<usize>); 6] = [
+            ("max-connections", Some(self.max_connections), 1..=1_000_000),
             ("expected-members", self.expected_members, 1..=10_000),
             ("replication-batch-size", Some(self.replication_batch_size), 1..=1_000_000),
             ("bootstrap-chunk-size", Some(self.bootstrap_chunk_size), 1..=1_000_000),

@@ -74,6 +74,8 @@ settings! {
         resp_listen: Option<SocketAddr> = None,
         /// The host:port, or bare IP address, by which peers reach this member, if not the one it listens on
         advertise: Option<String> = None,
+        /// How many connections applications may hold open to a listener
+        max_connections: usize = 10_000,
     }
     "Discovery" {
         /// Peer addresses, which may include this member's. A name stands for all of its addresses
