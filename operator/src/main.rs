@@ -1,1 +1,45 @@
-fn main() {}
+//! `covey-operator`: runs `ReplicatedCache` objects and injects edge members into labelled pods.
+
+mod cache;
+mod controller;
+mod crd;
+mod kind;
+mod lease;
+mod listener;
+mod member;
+mod metrics;
+mod objects;
+mod ops;
+mod pki;
+mod pod;
+mod reconcile;
+mod run;
+mod telemetry;
+mod webhook;
+
+use std::io::Write;
+
+use clap::Parser;
+
+/// The Kubernetes operator of Covey, a replicated cache
+#[derive(Debug, Parser)]
+#[command(version)]
+enum Command {
+    /// Reconcile caches and serve the injection webhook
+    Run(run::Options),
+    /// Print the CustomResourceDefinitions
+    Crds,
+}
+
+fn main() -> anyhow::Result<()> {
+    match Command::parse() {
+        Command::Crds => Ok(std::io::stdout().write_all(crd::manifest()?.as_bytes())?),
+        Command::Run(options) => {
+            // The work is waiting on the API server, so the node's core count is no guide.
+            let runtime =
+                tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?;
+            let _telemetry = runtime.block_on(async { telemetry::Telemetry::start() });
+            runtime.block_on(run::run(options))
+        }
+    }
+}

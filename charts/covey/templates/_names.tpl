@@ -1,0 +1,32 @@
+{{/* The name of everything in the release's namespace. */}}
+{{- define "covey.name" -}}
+{{ printf "%s-operator" .Release.Name | replace "." "-" }}
+{{- end }}
+
+{{/* The name of what lies outside it, where releases of the same name could meet. */}}
+{{- define "covey.globalName" -}}
+{{ include "covey.name" . }}.{{ .Release.Namespace }}
+{{- end }}
+
+{{- define "covey.image" -}}
+{{ .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}
+{{- end }}
+
+{{- define "covey.selector" -}}
+app.kubernetes.io/name: covey-operator
+app.kubernetes.io/instance: {{ .Release.Name | quote }}
+{{- end }}
+
+{{- define "covey.labels" -}}
+{{ include "covey.selector" . }}
+app.kubernetes.io/version: {{ .Chart.AppVersion | quote }}
+app.kubernetes.io/managed-by: {{ .Release.Service }}
+helm.sh/chart: {{ .Chart.Name }}-{{ .Chart.Version | replace "+" "_" }}
+{{- end }}
+
+{{- define "covey.metadata" -}}
+name: {{ include "covey.name" . }}
+namespace: {{ .Release.Namespace | quote }}
+labels:
+  {{- include "covey.labels" . | nindent 2 }}
+{{- end }}

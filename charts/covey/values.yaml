@@ -1,0 +1,40 @@
+# One image holds the operator and the member. A cache without spec.image runs this one.
+image:
+  repository: covey
+  # The chart's appVersion unless set.
+  tag: ""
+  pullPolicy: IfNotPresent
+# For the operator's pods. A cache names its own in spec.imagePullSecrets.
+imagePullSecrets: []
+
+# One replica reconciles; all serve the webhook.
+replicas: 2
+
+# The namespaces whose caches and pods are served, with Roles in each. Empty means all, with a ClusterRole.
+watchNamespaces: []
+
+crds:
+  # Install and upgrade the CRDs. They stay after an uninstall, and so do the caches.
+  enabled: true
+
+webhook:
+  # Inject a member into pods labelled covey.dev/cache.
+  enabled: true
+  port: 9443
+  timeoutSeconds: 10
+  certificateLifetime: 90d
+
+# An OTLP/gRPC receiver for the operator's own spans, such as http://otel-collector:4317.
+otlpEndpoint: ""
+
+resources:
+  requests: {cpu: 10m, memory: 64Mi}
+  limits: {memory: 256Mi}
+
+env: []
+podAnnotations: {}
+podLabels: {}
+priorityClassName: ""
+nodeSelector: {}
+tolerations: []
+affinity: {}

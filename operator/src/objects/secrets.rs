@@ -1,0 +1,48 @@
+//! The Secrets that the operator fills. Each keeps what is already in it for as long as that is good.
+
+use std::time::SystemTime;
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use serde_json::{Map, Value, json};
+
+use super::Object;
+use crate::cache::Cache;
+use crate::kind::Kind;
+use crate::member::TOKEN_KEY;
+use crate::pki::{self, Files};
+
+/// The peers' certificates, and when they next need attention.
+pub fn tls(cache: &Cache, current: &Files, now: SystemTime) -> Result<(Object, SystemTime), pki::Error> {
+    let renewal = pki::renew(current, &cache.peers_host(), cache.certificate_lifetime, now)?;
+    let manifest = json!({"data": encode(&renewal.files)});
+    Ok((Object::new(cache, Kind::Secret, &cache.issued_tls_secret(), manifest), renewal.due))
+}
+
+pub fn token(cache: &Cache, current: &Files) -> Object {
+    let kept = current.get(TOKEN_KEY).filter(|token| !token.trim().is_empty()).cloned();
+    let token =
+        kept.unwrap_or_else(|| format!("{:032x}{:032x}", rand::random::<u128>(), rand::random::<u128>()));
+    let manifest = json!({"data": encode(&Files::from([(TOKEN_KEY.into(), token)]))});
+    Object::new(cache, Kind::Secret, &cache.issued_token_secret(), manifest)
+}
+
+/// A Secret's `data`.
+pub fn encode(files: &Files) -> Map<String, Value> {
+    files.iter().map(|(name, text)| (name.clone(), BASE64_STANDARD.encode(text).into())).collect()
+}
+
+/// The entries of a Secret's `data` that are text.
+pub fn decode(data: &Value) -> Files {
+    let text = |value: &Value| String::from_utf8(BASE64_STANDARD.decode(value.as_str()?).ok()?).ok();
+    data.as_object()
+        .into_iter()
+        .flatten()
+        .filter_map(|(name, value)| Some((name.clone(), text(value)?)))
+        .collect()
+}
+
+/// The first of `keys` that has no content.
+pub fn missing<'a>(files: &Files, keys: &[&'a str]) -> Option<&'a str> {
+    keys.iter().copied().find(|key| files.get(*key).is_none_or(|text| text.trim().is_empty()))
+}

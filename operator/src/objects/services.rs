@@ -1,0 +1,37 @@
+//! The headless Service by which members find each other, and the optional one for clients.
+
+use serde_json::{Value, json};
+
+use super::{Object, selector};
+use crate::cache::Cache;
+use crate::kind::Kind;
+use crate::member::{OPS_PORT, PEER_PORT, Ports};
+
+pub fn peers(cache: &Cache) -> Object {
+    let manifest = json!({
+        // Kubernetes copies labels to the EndpointSlices, where members read how many of them to expect.
+        "metadata": {"labels": {"covey.dev/replicas": cache.spec.replicas.to_string()}},
+        "spec": {
+            "clusterIP": "None",
+            // One family, whichever the cluster prefers, so that each pod has one address.
+            "ipFamilyPolicy": "SingleStack",
+            // A member becomes Ready by talking to its peers.
+            "publishNotReadyAddresses": true,
+            "selector": selector(cache),
+            "ports": [port("peer", PEER_PORT), port("ops", OPS_PORT)],
+        },
+    });
+    Object::new(cache, Kind::Service, &cache.peers_service(), manifest)
+}
+
+pub fn clients(cache: &Cache) -> Option<Object> {
+    let Ports { http, redis, .. } = Ports::of(cache);
+    let mut ports = vec![port("http", http)];
+    ports.extend(redis.map(|number| port("redis", number)));
+    let spec = json!({"ipFamilyPolicy": "PreferDualStack", "selector": selector(cache), "ports": ports});
+    cache.spec.service.enabled.then(|| Object::new(cache, Kind::Service, &cache.name, json!({"spec": spec})))
+}
+
+fn port(name: &str, number: u16) -> Value {
+    json!({"name": name, "protocol": "TCP", "port": number, "targetPort": number})
+}

@@ -1,0 +1,130 @@
+use covey_config::Settings;
+
+use super::*;
+use crate::cache::INJECT;
+use crate::cache::tests::cache;
+use crate::member::tests::settings_in;
+
+fn every_option() -> Value {
+    json!({
+        "replicas": 5,
+        "image": "covey:pinned",
+        "imagePullSecrets": [{"name": "pull"}],
+        "maxMemory": "1Gi",
+        "maxValueSize": "1Mi",
+        "whenFull": "Reject",
+        "defaultTtl": "1h",
+        "tombstoneRetention": "1d",
+        "maxClockSkew": "10s",
+        "persistence": {"size": "2Gi", "storageClassName": "fast", "durability": "Sync", "whenScaled": "Delete"},
+        "replication": {"interval": "5ms", "batchSize": 10, "timeout": "3s", "retryDelay": "1s", "compression": true},
+        "bootstrap": {"chunkSize": 20},
+        "antiEntropy": {"interval": "0s"},
+        "redis": {"enabled": true},
+        "telemetry": {"otlpEndpoint": "http://collector:4317/$(COVEY_NAME)"},
+        "tls": {"secretName": "mine"},
+        "service": {"enabled": true},
+        "networkPolicy": {"enabled": true, "clients": [{"podSelector": {"matchLabels": {"app": "web"}}}]},
+        "template": {
+            "metadata": {"labels": {"app.kubernetes.io/name": "shop"}, "annotations": {"note": "kept"}},
+            "spec": {
+                "serviceAccountName": "shop",
+                "fieldOfTheFuture": true,
+                "initContainers": [{"name": "migrate", "image": "shop"}],
+                "containers": [
+                    {"name": "app", "image": "shop", "ports": [{"containerPort": 8080}]},
+                    {"name": "covey", "env": [{"name": "COVEY_THREADS", "value": "2"}], "resources": {"limits": {"memory": "3Gi"}}},
+                ],
+            },
+        },
+    })
+}
+
+fn manifests(spec: Value) -> String {
+    let objects = build(&cache(spec)).unwrap();
+    let all = [objects.stateful_set].into_iter().chain(objects.supporting);
+    all.map(|object| serde_yaml::to_string(&object.manifest).unwrap()).collect::<Vec<_>>().join("---\n")
+}
+
+fn pod(spec: Value) -> Value {
+    build(&cache(spec)).unwrap().stateful_set.manifest["spec"]["template"].take()
+}
+
+// A change to a pod template in these two snapshots rolls every such cache when the operator is upgraded.
+#[test]
+fn a_cache_with_no_options_has_these_objects() {
+    insta::assert_snapshot!("no_options", manifests(json!({})));
+}
+
+#[test]
+fn a_cache_with_every_option_has_these_objects() {
+    insta::assert_snapshot!("every_option", manifests(every_option()));
+}
+
+#[test]
+fn a_member_accepts_the_variables_that_it_is_given() {
+    let cache = cache(every_option());
+    let pod = pod(every_option());
+    let Settings { max_memory, replication_interval, threads, trust_loopback, insecure, .. } =
+        settings_in(&pod["spec"]["initContainers"][0]);
+    assert_eq!((max_memory, replication_interval), (1 << 30, cache.settings.replication_interval));
+    assert_eq!((threads, trust_loopback, insecure), (Some(2), true, false));
+}
+
+#[test]
+fn scaling_and_options_outside_the_pod_restart_nobody() {
+    let changed = json!({
+        "replicas": 7,
+        "persistence": {"size": "9Gi", "whenDeleted": "Delete"},
+        "tls": {"certificateLifetime": "1d"},
+        "networkPolicy": {"enabled": true},
+    });
+    assert_eq!(pod(changed), pod(json!({"persistence": {}})));
+}
+
+#[test]
+fn k5_members_listen_on_both_families_and_are_published_in_one() {
+    let objects = build(&cache(json!({"service": {"enabled": true}}))).unwrap();
+    let env = objects.stateful_set.manifest["spec"]["template"]["spec"]["containers"][0]["env"].to_string();
+    for address in ["[::]:7070", "[::]:7071", "[::]:7072", "status.podIP"] {
+        assert!(env.contains(address), "{address} in {env}");
+    }
+    let peers = objects.supporting.iter().find(|object| object.name == "sessions-peers").unwrap();
+    assert_eq!(peers.manifest["spec"]["ipFamilyPolicy"], "SingleStack");
+    assert_eq!(peers.manifest["spec"].get("ipFamilies"), None);
+}
+
+#[test]
+fn a_template_that_cannot_work_is_named_by_its_field() {
+    for (template, start) in [
+        (json!({"spec": {"containers": "app"}}), "spec.template.spec.containers: invalid type"),
+        (
+            json!({"spec": {"containers": [{"image": "a"}]}}),
+            "spec.template.spec.containers[0]: missing field `name`",
+        ),
+        (
+            json!({"spec": {"containers": [{"name": "covey", "image": "a"}]}}),
+            "spec.template.spec.containers: the",
+        ),
+        (
+            json!({"spec": {"containers": [{"name": "a", "ports": [{"containerPort": 7071}]}]}}),
+            "spec.template.spec.containers: a declares port 7071",
+        ),
+        (json!({"spec": {"volumes": [{"name": "covey-tls"}]}}), "spec.template.spec.volumes: the member has"),
+        (json!({"metadata": {"labels": {INJECT: "other"}}}), "spec.template.metadata.labels: remove"),
+    ] {
+        let message = build(&cache(json!({"template": template}))).unwrap_err().to_string();
+        assert!(message.starts_with(start), "{message}");
+    }
+}
+
+#[test]
+fn a_token_is_made_once_and_then_kept() {
+    let cache = cache(json!({"service": {"enabled": true}}));
+    let token = |current| secrets::decode(&secrets::token(&cache, current).manifest["data"]);
+    let empty = Default::default();
+    let first = token(&empty);
+    assert_eq!(first["token"].len(), 64);
+    assert_eq!(token(&first), first);
+    assert_ne!(token(&empty), first);
+}

@@ -1,0 +1,67 @@
+//! Asks each core member how it is, on its ops port.
+
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use bytes::Bytes;
+use http_body_util::{BodyExt, Empty, Limited};
+use hyper_util::client::legacy::Client;
+use hyper_util::client::legacy::connect::HttpConnector;
+use hyper_util::rt::TokioExecutor;
+use serde::Deserialize;
+
+use super::core_pod::CorePod;
+use crate::member::OPS_PORT;
+
+const TIMEOUT: Duration = Duration::from_secs(3);
+const MAX_ANSWER: usize = 4 << 20;
+
+/// The part of `/status` that the operator reads. A pinned image may be older or newer than the operator.
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Report {
+    pub name: String,
+    pub state: String,
+    pub waiting_for: Option<String>,
+    pub leader: Option<String>,
+    pub version: Option<String>,
+    pub entries: Option<i64>,
+    pub memory_bytes: Option<i64>,
+    pub members: Vec<Peer>,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default)]
+pub struct Peer {
+    pub name: String,
+    pub agrees: Option<bool>,
+}
+
+#[derive(Debug)]
+pub struct StatusClient(Client<HttpConnector, Empty<Bytes>>);
+
+impl StatusClient {
+    pub fn new() -> Self {
+        Self(Client::builder(TokioExecutor::new()).pool_max_idle_per_host(0).build_http())
+    }
+
+    /// One answer for each pod, in order.
+    pub async fn ask_all(&self, pods: &[CorePod]) -> Vec<Option<Report>> {
+        let ask = async |pod: &CorePod| {
+            let ip = pod.ip.filter(|_| pod.member_running)?;
+            // Addresses get reused, so the answer must be from the member that was meant.
+            tokio::time::timeout(TIMEOUT, self.ask(ip)).await.ok()?.filter(|report| report.name == pod.name)
+        };
+        let mut answers = Vec::new();
+        for pod in pods {
+            answers.push(ask(pod));
+        }
+        futures::future::join_all(answers).await
+    }
+
+    async fn ask(&self, ip: IpAddr) -> Option<Report> {
+        let uri = format!("http://{}/status", SocketAddr::new(ip, OPS_PORT)).parse().ok()?;
+        let body = self.0.get(uri).await.ok()?.into_body();
+        serde_json::from_slice(&Limited::new(body, MAX_ANSWER).collect().await.ok()?.to_bytes()).ok()
+    }
+}

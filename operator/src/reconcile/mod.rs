@@ -1,0 +1,170 @@
+//! One pass over one cache: validate, build, apply, observe, report.
+//!
+//! A pass may stop anywhere and be repeated. Whatever stops it, members that run are left running.
+
+mod core_pod;
+mod credentials;
+mod members;
+mod owner;
+mod problem;
+mod report;
+mod rollout;
+mod status;
+mod volumes;
+
+use std::time::{Duration, SystemTime};
+
+use kube::ResourceExt;
+use kube::api::{DeleteParams, DynamicObject};
+use kube::runtime::events::EventType;
+use serde_json::Value;
+
+pub use members::StatusClient;
+pub use owner::Receipts;
+
+use self::core_pod::CorePod;
+use self::owner::{Owner, uid};
+use self::problem::Problem;
+use self::status::Observation;
+use self::volumes::Volumes;
+use crate::cache::{Cache, Invalid};
+use crate::controller::Context;
+use crate::crd::MemberState;
+use crate::kind::Kind;
+use crate::objects::{self, Object};
+
+/// Members' figures change without any event, so they are asked for.
+const POLL: Duration = Duration::from_secs(15);
+const POLL_WHILE_JOINING: Duration = Duration::from_secs(3);
+const RESYNC: Duration = Duration::from_hours(1);
+
+#[derive(Debug)]
+pub enum Outcome {
+    Done { again_in: Duration },
+    Raced,
+    Failed,
+}
+
+#[derive(Debug)]
+struct Applied {
+    stateful_set: Value,
+    volumes: Volumes,
+    certificates_due: Option<SystemTime>,
+}
+
+pub async fn reconcile(context: &Context, object: &DynamicObject, receipts: &mut Receipts) -> Outcome {
+    if object.metadata.deletion_timestamp.is_some() {
+        return Outcome::Done { again_in: RESYNC };
+    }
+    let (cache, invalid) = match Cache::new(object, &context.member_image) {
+        Ok(cache) => (cache, None),
+        Err(invalid) => (Cache::with_defaults(object, &context.member_image), Some(invalid)),
+    };
+    let mut owner = Owner { context, cache: &cache, receipts };
+    let applied = match invalid {
+        None => apply(&mut owner, object).await,
+        Some(invalid) => Err(sustain(&mut owner, invalid).await),
+    };
+    let (applied, problem) = match applied {
+        Ok(applied) => (applied, None),
+        Err(problem) if problem.is_race() => return Outcome::Raced,
+        Err(problem) => {
+            tracing::warn!(%problem, "cannot reconcile");
+            let stateful_set = owner.mirrored(Kind::StatefulSet, &cache.name).unwrap_or_default();
+            (Applied { stateful_set, volumes: Volumes::Settled, certificates_due: None }, Some(problem))
+        }
+    };
+
+    let pods = pods(&owner, &applied.stateful_set);
+    let seen = Observation {
+        name: object.name_any(),
+        generation: object.metadata.generation,
+        wanted: cache.spec.replicas,
+        reports: context.members.ask_all(&pods).await,
+        pods,
+        acknowledged: core_pod::is_observed(&applied.stateful_set),
+        volumes: applied.volumes,
+        problem: problem.as_ref().map(|problem| (problem.reason(), problem.to_string())),
+    };
+    let status = match report::publish(context, object, &seen).await {
+        Ok(_) if problem.is_some() => return Outcome::Failed,
+        Ok(status) => status,
+        Err(problem) if problem.is_race() => return Outcome::Raced,
+        Err(problem) => {
+            tracing::warn!(%problem, "cannot write the status");
+            return Outcome::Failed;
+        }
+    };
+    let poll = |state| if state == MemberState::Joining { POLL_WHILE_JOINING } else { POLL };
+    let renewal =
+        applied.certificates_due.map(|due| due.duration_since(SystemTime::now()).unwrap_or_default());
+    let waits = status.members.iter().map(|member| poll(member.state)).chain(renewal);
+    Outcome::Done { again_in: waits.fold(RESYNC, Duration::min) }
+}
+
+async fn apply(owner: &mut Owner<'_>, object: &DynamicObject) -> Result<Applied, Problem> {
+    let cache = owner.cache;
+    let certificates_due = credentials::provide(owner).await?;
+    let objects = objects::build(cache)?;
+
+    // Every name is checked before the first write, so that no Service selects a stranger's pods.
+    let stateful_set = owner.current(Kind::StatefulSet, &cache.name).await?;
+    let mut supporting = Vec::new();
+    for object in objects.supporting {
+        supporting.push((owner.current(object.kind, &object.name).await?, object));
+    }
+    for (current, object) in supporting {
+        owner.apply(object, current).await?;
+    }
+    let stateful_set = apply_stateful_set(owner, objects.stateful_set, stateful_set).await?;
+
+    for (kind, name) in objects::unwanted(cache) {
+        if let Some(leftover) = owner.mirrored(kind, &name) {
+            owner.delete(kind, &name, uid(&leftover), DeleteParams::default()).await?;
+        }
+    }
+    for pod in rollout::replacements(cache.spec.replicas, &pods(owner, &stateful_set)) {
+        owner.delete(Kind::Pod, &pod.name, &pod.uid, DeleteParams::default()).await?;
+        let note = format!("{} was outdated and held up the update", pod.name);
+        report::announce(owner.context, object, EventType::Normal, "PodReplaced", note).await;
+    }
+    Ok(Applied { stateful_set, volumes: volumes::grow(owner).await, certificates_due })
+}
+
+async fn apply_stateful_set(
+    owner: &mut Owner<'_>,
+    mut wanted: Object,
+    current: Option<Value>,
+) -> Result<Value, Problem> {
+    let pods = pods(owner, current.as_ref().unwrap_or(&Value::Null));
+    let running = pods.iter().filter(|pod| !pod.terminating).map(|pod| pod.ordinal + 1).max().unwrap_or(0);
+    wanted.manifest["spec"]["replicas"] = rollout::replicas(owner.cache.spec.replicas, running, &pods).into();
+
+    if let Some(current) = &current {
+        if !current["metadata"]["deletionTimestamp"].is_null() {
+            return Err(Problem::Replacing);
+        }
+        if volumes::claims_differ(current, &wanted.manifest) {
+            owner.rehearse(&wanted).await?;
+            // The pods stay, and the next StatefulSet adopts them.
+            owner.delete(Kind::StatefulSet, &wanted.name, uid(current), DeleteParams::orphan()).await?;
+            return Err(Problem::Replacing);
+        }
+    }
+    owner.apply(wanted, current).await
+}
+
+/// Members keep running under a spec that has become invalid, so their certificates must not lapse.
+async fn sustain(owner: &mut Owner<'_>, invalid: Invalid) -> Problem {
+    if owner.mirrored(Kind::Secret, &owner.cache.issued_tls_secret()).is_some()
+        && let Err(problem) = credentials::renew_certificates(owner).await
+    {
+        tracing::warn!(%problem, "cannot renew the certificates");
+    }
+    invalid.into()
+}
+
+fn pods(owner: &Owner<'_>, stateful_set: &Value) -> Vec<CorePod> {
+    let pods = owner.context.mirror.numbered(Kind::Pod, &owner.cache.namespace, &owner.cache.name);
+    pods.iter().map(|(ordinal, pod)| CorePod::new(*ordinal, pod, stateful_set)).collect()
+}

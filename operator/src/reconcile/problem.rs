@@ -1,0 +1,52 @@
+//! What stops a reconciliation, in words for the cache's status.
+
+use crate::cache::Invalid;
+use crate::crd::Reason;
+use crate::kind::Kind;
+use crate::pki;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Problem {
+    #[error(transparent)]
+    Invalid(#[from] Invalid),
+    #[error("the {0} {1} exists and does not belong to this cache; remove it or give the cache another name")]
+    Foreign(Kind, String),
+    #[error("the Secret {secret} is missing or has no {key}; create it, or remove {field}")]
+    Secret { secret: String, key: &'static str, field: &'static str },
+    #[error(transparent)]
+    Certificate(#[from] pki::Error),
+    #[error("the {kind} {name}: {}", explain(.error))]
+    Api { kind: Kind, name: String, error: Box<kube::Error> },
+    #[error("waiting for the StatefulSet to be replaced")]
+    Replacing,
+}
+
+impl Problem {
+    pub fn api(kind: Kind, name: &str) -> impl FnOnce(kube::Error) -> Self {
+        move |error| Self::Api { kind, name: name.into(), error: error.into() }
+    }
+
+    /// Whether the cache was read a moment too early. That is nobody's fault, so it is not reported.
+    pub fn is_race(&self) -> bool {
+        match self {
+            Self::Api { error, .. } => matches!(&**error, kube::Error::Api(status) if status.code == 409),
+            other => matches!(other, Self::Replacing),
+        }
+    }
+
+    pub fn reason(&self) -> Reason {
+        match self {
+            Self::Invalid(_) => Reason::InvalidSpec,
+            Self::Foreign(..) => Reason::NameConflict,
+            Self::Secret { .. } => Reason::SecretUnusable,
+            Self::Certificate(_) | Self::Api { .. } | Self::Replacing => Reason::ApplyFailed,
+        }
+    }
+}
+
+fn explain(error: &kube::Error) -> String {
+    match error {
+        kube::Error::Api(status) => status.message.clone(),
+        other => other.to_string(),
+    }
+}

@@ -1,0 +1,77 @@
+//! What a pod may say about its edge member. A misspelt annotation is refused, or a member meant to be
+//! read-only could write.
+
+use covey_config::{format_size, parse_size};
+use serde_json::{Value, json};
+
+use crate::cache::{Cache, Invalid};
+use crate::member::Ports;
+use crate::pod::Labels;
+
+const PREFIX: &str = "covey.dev/";
+const KNOWN: &str =
+    "read-only, http-port, ops-port, redis-port, cpu-request, cpu-limit, memory-request and memory-limit";
+
+#[derive(Debug)]
+pub struct Options {
+    pub read_only: bool,
+    pub ports: Ports,
+    /// To be laid over the container's `resources`.
+    pub resources: Value,
+}
+
+impl Options {
+    pub fn read(cache: &Cache, annotations: &Labels) -> Result<Self, Invalid> {
+        let mut options = Self { read_only: false, ports: Ports::of(cache), resources: json!({}) };
+        for (key, value) in annotations {
+            if let Some(name) = key.strip_prefix(PREFIX) {
+                let refuse = |complaint| Invalid::new(format!("the annotation {key}"), complaint);
+                options.set(cache, name, value.trim()).map_err(refuse)?;
+            }
+        }
+        Ok(options)
+    }
+
+    fn set(&mut self, cache: &Cache, name: &str, value: &str) -> Result<(), String> {
+        match name {
+            "read-only" => {
+                let flag = value.to_ascii_lowercase().parse();
+                self.read_only = flag.map_err(|_| format!("is {value:?}; write \"true\" or \"false\""))?;
+            }
+            "http-port" => self.ports.http = port(value)?,
+            "ops-port" => self.ports.ops = port(value)?,
+            "redis-port" => self.ports.redis = Some(port(value)?),
+            "cpu-request" => self.resources["requests"]["cpu"] = cpu(value)?,
+            "cpu-limit" => self.resources["limits"]["cpu"] = cpu(value)?,
+            "memory-request" => self.resources["requests"]["memory"] = memory(value, 0)?,
+            "memory-limit" => self.resources["limits"]["memory"] = memory(value, cache.settings.max_memory)?,
+            _ => return Err(format!("is unknown; after {PREFIX} there are {KNOWN}")),
+        }
+        Ok(())
+    }
+}
+
+fn port(text: &str) -> Result<u16, String> {
+    // The member has no right to bind a lower one.
+    let number = text.parse().ok().filter(|number| *number >= 1024);
+    number.ok_or_else(|| format!("is {text:?}; write a port from 1024 to 65535"))
+}
+
+fn cpu(text: &str) -> Result<Value, String> {
+    let number = text.strip_suffix('m').unwrap_or(text);
+    let sound =
+        number.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.') && number.parse::<f64>().is_ok();
+    sound
+        .then(|| text.into())
+        .ok_or_else(|| format!("is {text:?}; write cores or thousandths, such as 0.5 or 100m"))
+}
+
+fn memory(text: &str, must_exceed: u64) -> Result<Value, String> {
+    match parse_size(text).map_err(|error| error.to_string())? {
+        bytes if bytes > must_exceed => Ok(format_size(bytes).into()),
+        _ => Err(format!(
+            "is {text:?}; a member holds the whole cache, so write more than {}",
+            format_size(must_exceed)
+        )),
+    }
+}
