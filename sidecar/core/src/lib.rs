@@ -1,0 +1,42 @@
+//! Covey's store and peer protocol, free of I/O: time, randomness and frames are arguments.
+//!
+//! Three layers, each of which knows only those before it:
+//!
+//! - [`Store`] holds entries in memory and serves reads from any thread.
+//! - The replica merges entries into the store, and keeps the log, the digest, the floors and the memory limit.
+//! - [`Node`] speaks the protocol with other members.
+
+mod clock;
+mod config;
+mod counters;
+mod digest;
+mod entry;
+mod node;
+mod packed;
+mod replica;
+mod store;
+mod time;
+mod version;
+
+pub use config::Config;
+pub use counters::Counters;
+pub use entry::{Body, Cause, Entry, Key, KeyBuf, MAX_CONTENT_TYPE_LEN, MAX_KEY_LEN, Space, Value};
+pub use node::{
+    Ack, BadAck, Current, Decided, Decider, Decision, Event, Gap, Gauges, Loss, MemberReport, Node,
+};
+pub use node::{Outgoing, Report, RestoreError, RoundSummary, SessionId, State, Ticket, Undone, Write};
+pub use packed::{Damage, Packer, unpack};
+pub use replica::{Observer, Seq};
+pub use store::{Store, Walk};
+pub use time::{Millis, Now};
+pub use version::{BadVersion, Stamp, Version, WriterId};
+
+/// The version of the peer protocol that this release speaks, and the oldest that it still understands.
+pub const PROTOCOL: u32 = 1;
+pub const OLDEST_PROTOCOL: u32 = 1;
+
+/// The frames of the peer protocol, generated from `proto/peer.proto`.
+#[allow(clippy::large_enum_variant, reason = "the large Hello is sent once")]
+pub mod wire {
+    include!(concat!(env!("OUT_DIR"), "/covey.peer.v1.rs"));
+}

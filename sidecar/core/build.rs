@@ -1,0 +1,7 @@
+//! Generates the wire types, without a system `protoc`.
+
+fn main() -> Result<(), Box<dyn std::error::Error>> {
+    println!("cargo::rerun-if-changed=proto");
+    let descriptors = protox::compile(["peer.proto"], ["proto"])?;
+    Ok(prost_build::Config::new().bytes(["."]).compile_fds(descriptors)?)
+}

@@ -1,0 +1,83 @@
+//! What a node offers to a disk, which is one more consumer of the log, and what it takes back from one.
+
+use super::Node;
+use crate::replica::{Origin, Outcome};
+use crate::{Damage, Entry, Millis, Packer, Seq, unpack, wire};
+
+/// The cursor has missed changes, so the disk needs a fresh copy of everything.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Gap;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum RestoreError {
+    #[error(transparent)]
+    Damaged(#[from] Damage),
+    #[error("it holds more than the memory limit allows")]
+    Full,
+}
+
+impl Node {
+    /// Takes back a batch that an earlier run stored. Batches must come in the order they were written.
+    pub fn restore(&mut self, batch: &wire::Batch) -> Result<(), RestoreError> {
+        for entry in unpack(batch)? {
+            if self.replica.apply(entry, Origin::Disk) == Outcome::Refused {
+                return Err(RestoreError::Full);
+            }
+            self.replica.make_room(false);
+        }
+        Ok(())
+    }
+
+    /// Goes on from an earlier run's time and cursors. Call it before [`Node::restore`].
+    pub fn resume(&mut self, time: Millis, cursors: Vec<wire::Cursor>) {
+        self.replica.clock.resume(time);
+        self.replica.store.set_time(self.replica.clock.time());
+        self.cursors = cursors.into();
+    }
+
+    /// Takes back stored floors. Call it after the last [`Node::restore`].
+    pub fn restore_floors(&mut self, floors: &[u64]) {
+        self.replica.adopt_floors(floors);
+    }
+
+    pub fn cursors(&self) -> Vec<wire::Cursor> {
+        self.cursors.iter().copied().collect()
+    }
+
+    /// Floors may be stored only together with every change that came before them: a member that had
+    /// the floors but not the entries would take those entries for deleted.
+    pub fn floors(&self) -> Vec<u64> {
+        self.replica.floors.export()
+    }
+
+    /// Grows whenever a floor moves.
+    pub fn floor_changes(&self) -> u64 {
+        self.replica.floors.changes()
+    }
+
+    /// The position of the next change.
+    pub fn head(&self) -> Seq {
+        self.replica.head()
+    }
+
+    /// Packs changes from `cursor` toward `until`, and moves the cursor.
+    pub fn read_changes(&self, cursor: &mut Seq, until: Seq, out: &mut Packer) -> Result<(), Gap> {
+        if !self.replica.can_resume(*cursor) {
+            return Err(Gap);
+        }
+        self.replica.read_log(cursor, until, |_| true, out);
+        Ok(())
+    }
+
+    /// The entries that a walk over the store does not meet.
+    pub fn dead_prefixes(&self) -> impl Iterator<Item = Entry<'_>> {
+        self.replica.dead_prefixes()
+    }
+
+    /// Every change before `position` will now survive a crash.
+    pub fn mark_durable(&mut self, position: Seq) {
+        self.durable = position;
+        self.check_waiters();
+        self.check_departure();
+    }
+}

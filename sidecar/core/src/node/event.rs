@@ -1,0 +1,203 @@
+//! What a node asks of its driver, and what it has to tell.
+
+use std::fmt;
+use std::net::SocketAddr;
+use std::str::FromStr;
+
+use bytes::Bytes;
+
+use crate::{Version, wire};
+
+/// Names one connection between two members, on this side of it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct SessionId(pub(super) u64);
+
+/// Names a wait that ends with [`Event::Acknowledged`] or [`Event::Decided`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Ticket(pub(super) u64);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum State {
+    /// It may lack entries, or hold stale ones.
+    Joining,
+    Ready,
+    /// It holds the whole cache and is handing over its last writes.
+    Leaving,
+    /// It talks to no other member.
+    Left,
+}
+
+impl State {
+    /// Whether a member in this state holds the whole cache.
+    pub fn is_whole(self) -> bool {
+        matches!(self, Self::Ready | Self::Leaving)
+    }
+}
+
+impl From<wire::State> for State {
+    fn from(state: wire::State) -> Self {
+        match state {
+            wire::State::Joining => Self::Joining,
+            wire::State::Ready => Self::Ready,
+            wire::State::Leaving => Self::Leaving,
+        }
+    }
+}
+
+/// How far a write must have come before it is acknowledged.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Ack {
+    #[default]
+    Local,
+    Disk,
+    Quorum,
+    All,
+}
+
+impl fmt::Display for Ack {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.pad(match self {
+            Self::Local => "local",
+            Self::Disk => "disk",
+            Self::Quorum => "quorum",
+            Self::All => "all",
+        })
+    }
+}
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("write local, disk, quorum or all")]
+pub struct BadAck;
+
+impl FromStr for Ack {
+    type Err = BadAck;
+
+    fn from_str(text: &str) -> Result<Self, BadAck> {
+        match text {
+            "local" => Ok(Self::Local),
+            "disk" => Ok(Self::Disk),
+            "quorum" => Ok(Self::Quorum),
+            "all" => Ok(Self::All),
+            _ => Err(BadAck),
+        }
+    }
+}
+
+/// Why a session ended, or never began.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Loss {
+    /// The host answered, and no member listens there.
+    #[error("nothing listens there")]
+    Refused,
+    #[error("it did not answer in time")]
+    Silent,
+    #[error("{0}")]
+    Broken(String),
+    #[error("it broke the protocol: {0}")]
+    Violation(String),
+    #[error("it belongs to the cluster {0:?}")]
+    OtherCluster(String),
+    #[error("it has the name {0:?} too; give each member its own --name")]
+    SameName(String),
+    #[error("it speaks protocol versions {0} to {1}, which this release does not")]
+    OtherProtocol(u32, u32),
+    #[error("it has left")]
+    Left,
+    /// Nothing is wrong: the session is a duplicate, or has served its purpose.
+    #[error("the session is not needed")]
+    Unneeded,
+}
+
+/// What a round did, as its sender saw it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct RoundSummary {
+    pub divergent_buckets: u64,
+    pub entries: u64,
+    /// In both directions.
+    pub bytes: u64,
+    pub repaired: u64,
+}
+
+/// What the key's owner has decided.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Decided {
+    pub reply: Bytes,
+    /// The key's version at the owner afterwards, if it knows one.
+    pub version: Option<Version>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Undone {
+    /// Nothing was written.
+    NoMajority,
+    /// Nothing was written.
+    Full,
+    /// The owner was lost before it answered. The write may have been made.
+    Undecided,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Event {
+    /// Connect, then carry frames both ways until either side ends the session.
+    Dial {
+        session: SessionId,
+        address: SocketAddr,
+    },
+    /// The session, which was idle, may have a frame to send.
+    Wake(SessionId),
+    /// The node has forgotten the session. Drop its connection.
+    Close(SessionId),
+    /// Write the log to the disk now, and flush it.
+    SyncDisk,
+    /// The error says how far the writes have come.
+    Acknowledged {
+        ticket: Ticket,
+        result: Result<(), String>,
+    },
+    Decided {
+        ticket: Ticket,
+        result: Result<Decided, Undone>,
+    },
+    StateChanged(State),
+    Connected {
+        peer: String,
+        address: SocketAddr,
+    },
+    Disconnected {
+        peer: String,
+        loss: Loss,
+    },
+    /// Sent when the reason changes, not at each attempt.
+    Unreachable {
+        address: SocketAddr,
+        loss: Loss,
+    },
+    RoundStarted {
+        session: SessionId,
+        peer: String,
+        bootstrap: bool,
+    },
+    /// There is no summary if the round was cut short.
+    RoundEnded {
+        session: SessionId,
+        summary: Option<RoundSummary>,
+    },
+    /// The peer's clock has left the tolerated range, or come back into it.
+    Skew {
+        peer: String,
+        millis: i64,
+        tolerated: bool,
+    },
+    /// This member's clock had run ahead, and what it wrote meanwhile has been dropped.
+    ClockReset,
+}
+
+/// What a session has to send.
+#[derive(Debug)]
+pub enum Outgoing {
+    Frame(wire::frame::Body),
+    /// Nothing until an [`Event::Wake`].
+    Idle,
+    /// Nothing ever again: end the stream in good order.
+    Finished,
+}

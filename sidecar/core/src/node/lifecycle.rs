@@ -1,0 +1,163 @@
+//! When a member becomes Ready, and how it leaves.
+//!
+//! A joiner is Ready once a member that holds the whole cache has handed it over, and has had the chance to
+//! bounce whatever the joiner brought along. If no member holds it, the joiner with the smallest name merges
+//! what all of them have. It never does that while a member that might hold the cache could still answer.
+
+use std::time::Duration;
+
+use super::peer::Peer;
+use super::{Event, Loss, Node, State};
+use crate::Seq;
+
+/// How long an address must refuse connections before a cold start goes on without its member.
+const REFUSAL_PATIENCE: Duration = Duration::from_secs(3);
+/// The same for a silent address, in peer timeouts. Silence may be a partition, with the cache behind it.
+const SILENCE_PATIENCE: u32 = 6;
+
+impl Node {
+    /// Begins to look for peers. What the disk holds must have been restored.
+    pub fn start(&mut self) {
+        (self.started, self.joining_since) = (true, self.uptime());
+        self.settle();
+    }
+
+    pub(super) fn set_state(&mut self, state: State) {
+        self.state = state;
+        self.events.push_back(Event::StateChanged(state));
+    }
+
+    /// What keeps a joiner from being Ready.
+    pub(super) fn obstacle(&self) -> Option<String> {
+        let verified = |peer: &Peer| peer.stream.as_ref().is_some_and(|stream| stream.verified);
+        if let Some(source) = self.source() {
+            let name = &source.member.name;
+            return match source.inbound {
+                ref inbound if inbound.refused => {
+                    Some(format!("entries from {name} that were refused; check --max-memory and the clocks"))
+                }
+                _ if !source.state().is_whole() => Some(format!("{name} to form the cluster")),
+                ref inbound if inbound.whole && (self.began_empty || verified(source)) => None,
+                _ => Some(format!("the bootstrap from {name}")),
+            };
+        }
+        let (config, me) = (&self.replica.config, self.replica.config.id);
+        let voters = || self.peers.values().filter(|peer| peer.is_voter());
+        if let Some(peer) =
+            voters().find(|peer| peer.is_ahead && (peer.state().is_whole() || !config.is_voter()))
+        {
+            return Some(format!(
+                "the clock of {}, which is {} ms ahead of this one",
+                peer.member.name, peer.skew
+            ));
+        } else if !config.is_voter() {
+            return Some("a Ready core member".into());
+        } else if config.seeds == 0 && self.directory.expected.is_none_or(|expected| expected <= 1) {
+            return None;
+        } else if config.seeds > 0 && self.directory.discovered().next().is_none() {
+            return Some("discovery to find an address".into());
+        }
+        let has_merged = |peer: &&Peer| peer.follows(me) && peer.inbound.synced && verified(peer);
+        if let Some(peer) = voters().find(|peer| !peer.is_ahead && !has_merged(peer)) {
+            return Some(format!("{} to merge what it holds", peer.member.name));
+        }
+
+        let (now, present, population) = (self.uptime(), 1 + voters().count(), self.population());
+        let mut absent = 0;
+        for (address, target) in self.directory.discovered().filter(|(_, target)| self.is_absent(target)) {
+            absent += 1;
+            let Some((loss, since)) = &target.trouble else {
+                return Some(format!("the member at {address}"));
+            };
+            let given_up_at = match loss {
+                Loss::Refused | Loss::OtherCluster(_) => *since + REFUSAL_PATIENCE,
+                _ => self.joining_since + config.peer_timeout * SILENCE_PATIENCE,
+            };
+            if now < given_up_at || present <= population / 2 {
+                return Some(format!("the member at {address}: {loss}"));
+            }
+        }
+        let undiscovered = present + absent < population && now < self.joining_since + config.peer_timeout;
+        (undiscovered || present <= population / 2)
+            .then(|| format!("more core members: {present} of {population} are here"))
+    }
+
+    /// Hands over the last writes, then ends all sessions and becomes [`State::Left`].
+    pub fn leave(&mut self) {
+        match self.state {
+            State::Joining => self.abandon(),
+            State::Ready => {
+                self.set_state(State::Leaving);
+                self.settle();
+                self.hand_over();
+                self.settle();
+            }
+            State::Leaving | State::Left => {}
+        }
+    }
+
+    /// Leaves at once, whatever has not been handed over.
+    pub fn abandon(&mut self) {
+        if self.state == State::Left {
+            return;
+        }
+        self.set_state(State::Left);
+        self.fail_waits();
+        for session in self.strangers.keys().copied().collect::<Vec<_>>() {
+            self.close(session, Loss::Unneeded);
+        }
+        self.peers.keys().copied().collect::<Vec<_>>().into_iter().for_each(|session| self.wake(session));
+    }
+
+    pub fn rejoin(&mut self) {
+        if self.state == State::Left {
+            self.peers
+                .keys()
+                .copied()
+                .collect::<Vec<_>>()
+                .into_iter()
+                .for_each(|session| self.close(session, Loss::Unneeded));
+            self.set_state(State::Joining);
+            self.start();
+        }
+    }
+
+    pub(super) fn check_departure(&mut self) {
+        if self.state == State::Leaving
+            && self.handed_over
+            && self.waiters.is_empty()
+            && self.requests.is_empty()
+        {
+            self.handed_over = false;
+            self.abandon();
+        }
+    }
+
+    /// Whether leaving with no other member's confirmation loses nothing that waiting could save.
+    pub(super) fn may_leave_unconfirmed(&self) -> bool {
+        let me = self.replica.config.id;
+        if self.peers.values().any(|peer| peer.follows(me) && peer.is_voter()) {
+            return false;
+        }
+        // An edge's writes are worth waiting for a core member to come back; a core's peers have stopped.
+        let all_refuse = || {
+            let mut absent = self.directory.discovered().filter(|(_, target)| self.is_absent(target));
+            absent
+                .all(|(_, target)| matches!(target.trouble, Some((Loss::Refused | Loss::OtherCluster(_), _))))
+        };
+        self.written_until <= self.shared_until || (self.replica.config.is_voter() && all_refuse())
+    }
+
+    /// How much of the log every core member has. `None` while this member must forget nothing.
+    pub(super) fn acknowledged(&self) -> Option<Seq> {
+        let received = |peer: &Peer| Seq(peer.status.received);
+        if !self.state.is_whole() {
+            return None;
+        } else if !self.replica.config.is_voter() {
+            return Some(self.source().map_or(Seq(0), received));
+        }
+        let mesh = || self.peers.values().filter(|peer| peer.is_whole_voter());
+        let all_present = 1 + mesh().count() >= self.population();
+        Some(if all_present { mesh().map(received).min().unwrap_or(self.replica.head()) } else { Seq(0) })
+    }
+}

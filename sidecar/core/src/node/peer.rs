@@ -1,0 +1,113 @@
+//! What a node knows of a member with which it has a session.
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use super::State;
+use super::stream::Stream;
+use crate::wire::frame::Body;
+use crate::{Seq, WriterId, wire};
+
+/// Frames that wait for a peer which does not read. Beyond this the session is ended.
+const OUTBOX_BYTES: usize = 32 << 20;
+
+#[derive(Debug)]
+pub(super) struct Peer {
+    pub member: wire::Member,
+    pub dialed: Option<SocketAddr>,
+    pub attempt: u64,
+    pub connected_at: Duration,
+    pub heard_at: Duration,
+    pub heartbeat_at: Duration,
+
+    pub status: wire::Status,
+    /// Milliseconds by which its clock is ahead. Delay can only make it look smaller.
+    pub skew: i64,
+    /// Its clock is further ahead than is tolerated.
+    pub is_ahead: bool,
+    pub agrees: Option<bool>,
+    /// Our digest when its latest status came.
+    pub digest_then: u64,
+    /// The voters among which it divides the keys.
+    pub view: Vec<u32>,
+
+    /// How far it had come in our log before this session.
+    pub resume: Option<Seq>,
+    /// Present while this member sends it changes.
+    pub stream: Option<Stream>,
+    pub inbound: Inbound,
+    pub outbox: Outbox,
+    pub parked: bool,
+}
+
+/// The state of the peer's stream to this member.
+#[derive(Debug, Default)]
+pub(super) struct Inbound {
+    /// A deep round has ended, so this member has all that the peer has sent or ever held.
+    pub synced: bool,
+    /// And the peer held the whole cache.
+    pub whole: bool,
+    /// Something was not accepted, so nothing more is confirmed in this session.
+    pub refused: bool,
+    /// The position in the peer's log up to which all has arrived.
+    pub received: u64,
+    /// What the current round has changed.
+    pub repaired: u64,
+}
+
+impl Peer {
+    pub fn id(&self) -> WriterId {
+        WriterId(self.member.id)
+    }
+
+    pub fn state(&self) -> State {
+        self.status.state().into()
+    }
+
+    pub fn is_voter(&self) -> bool {
+        !self.member.edge && !self.member.read_only
+    }
+
+    pub fn is_whole_voter(&self) -> bool {
+        self.is_voter() && self.state().is_whole()
+    }
+
+    pub fn follows(&self, member: WriterId) -> bool {
+        self.status.source == member.0
+    }
+
+    pub fn hears_directly(&self, member: WriterId) -> bool {
+        self.status.direct.contains(&member.0)
+    }
+}
+
+/// Frames that go out ahead of the stream.
+#[derive(Debug, Default)]
+pub(super) struct Outbox {
+    frames: VecDeque<Body>,
+    bytes: usize,
+}
+
+impl Outbox {
+    fn weight(frame: &Body) -> usize {
+        size_of::<Body>() + frame.encoded_len()
+    }
+
+    pub fn push(&mut self, frame: Body) {
+        self.bytes += Self::weight(&frame);
+        self.frames.push_back(frame);
+    }
+
+    pub fn pop(&mut self) -> Option<Body> {
+        self.frames.pop_front().inspect(|frame| self.bytes -= Self::weight(frame))
+    }
+
+    pub fn is_short(&self) -> bool {
+        self.bytes < OUTBOX_BYTES / 32
+    }
+
+    pub fn overflows(&self) -> bool {
+        self.bytes > OUTBOX_BYTES
+    }
+}

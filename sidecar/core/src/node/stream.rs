@@ -1,0 +1,197 @@
+//! What one member sends to another: its log from a cursor on, with rounds and barriers woven in.
+//!
+//! A stream begins with a deep round and gets another whenever the log may have missed something. Between
+//! them it is *settled*: the peer is given everything that this member holds, or gets it first hand from
+//! the member that it came from. A barrier is a frame that waits until that is true of all changes before it.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::time::Duration;
+
+use super::round::{Kind, Round};
+use crate::replica::{Origin, Replica};
+use crate::wire::frame::Body;
+use crate::{Packer, Seq, WriterId};
+
+/// What a stream needs to know of the two members.
+#[derive(Debug)]
+pub(super) struct Ends<'a> {
+    pub peer: WriterId,
+    /// The members that each side hears first hand.
+    pub their_direct: &'a [u32],
+    pub our_direct: &'a [u32],
+    /// This member holds the whole cache.
+    pub whole: bool,
+    /// The number for a new round.
+    pub round: u64,
+}
+
+impl Ends<'_> {
+    /// Whether the peer gets a member's changes without a relay. This member must hear it too, since it
+    /// would not otherwise notice that the member has failed halfway.
+    fn share(&self, member: WriterId) -> bool {
+        self.their_direct.contains(&member.0) && self.our_direct.contains(&member.0)
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Stream {
+    pub cursor: Seq,
+    /// Coalescing may put a change off to a later slot; nothing before this position is put off.
+    covered: Seq,
+    /// The position that the cursor is bound to cover, while a frame waits for that.
+    goal: Option<Seq>,
+    /// Members whose changes were left out because the peer hears them itself.
+    skipped: BTreeSet<WriterId>,
+    barriers: VecDeque<(Seq, Body)>,
+    batch_at: Duration,
+    rounds_turn: bool,
+
+    pub round: Option<Round>,
+    wanted: Option<Kind>,
+    /// The first round waits for the cursor to get here, and then finds little to do.
+    replay_until: Seq,
+    pub repair_at: Duration,
+    /// The peer has answered the latest deep round, after bouncing what it knew to be dead.
+    pub verified: bool,
+    /// The last view that was put in the stream.
+    pub view: Vec<u32>,
+}
+
+impl Stream {
+    pub fn new(replica: &Replica, resume: Option<Seq>, repair_at: Duration) -> Self {
+        let cursor = resume.filter(|cursor| replica.can_resume(*cursor)).unwrap_or(replica.head());
+        Self {
+            cursor,
+            covered: cursor,
+            goal: None,
+            skipped: BTreeSet::new(),
+            barriers: VecDeque::new(),
+            batch_at: Duration::ZERO,
+            rounds_turn: false,
+            round: None,
+            wanted: Some(Kind::Deep),
+            replay_until: replica.head(),
+            repair_at,
+            verified: false,
+            view: Vec::new(),
+        }
+    }
+
+    pub fn want(&mut self, kind: Kind) {
+        self.wanted = self.wanted.max(Some(kind));
+        self.verified &= kind != Kind::Deep;
+    }
+
+    pub fn is_settled(&self) -> bool {
+        let running = self.round.as_ref().is_some_and(|round| round.kind == Kind::Deep && !round.has_ended());
+        !running && self.wanted != Some(Kind::Deep)
+    }
+
+    /// Whether a joiner could become Ready without being given a change that is made now.
+    pub fn is_past_transfer(&self) -> bool {
+        self.is_settled() || self.round.as_ref().is_some_and(|round| round.draining().is_some())
+    }
+
+    pub fn finish_round(&mut self, id: u64) -> Option<Round> {
+        let round = self.round.take_if(|round| round.id == id && round.has_ended())?;
+        self.verified |= round.kind == Kind::Deep && self.wanted != Some(Kind::Deep);
+        Some(round)
+    }
+
+    /// Sends a frame after every change before `position`.
+    pub fn push_barrier(&mut self, position: Seq, frame: Body) {
+        self.barriers.push_back((position, frame));
+    }
+
+    /// Takes back the barriers that have not been sent and that `unwanted` picks. True if there were any.
+    pub fn withdraw(&mut self, unwanted: impl Fn(&Body) -> bool) -> bool {
+        let before = self.barriers.len();
+        self.barriers.retain(|(_, frame)| !unwanted(frame));
+        self.barriers.len() < before
+    }
+
+    /// Asks for a deep round if changes were left out that the peer may now never get.
+    pub fn check_skipped(&mut self, ends: &Ends) {
+        if !self.skipped.iter().all(|member| ends.share(*member)) {
+            self.skipped.clear();
+            self.want(Kind::Deep);
+        }
+    }
+
+    pub fn poll(&mut self, replica: &mut Replica, ends: &Ends) -> Option<Body> {
+        if !replica.can_resume(self.cursor) {
+            replica.counters.log_overflows += 1;
+            (self.cursor, self.goal) = (replica.head(), None);
+            self.want(Kind::Deep);
+        }
+        self.rounds_turn ^= true;
+        if self.rounds_turn
+            && let Some(frame) = self.poll_round(replica, ends)
+        {
+            return Some(frame);
+        }
+        self.poll_barrier()
+            .or_else(|| self.poll_log(replica, ends))
+            .or_else(|| self.poll_round(replica, ends))
+            .or_else(|| self.poll_barrier())
+    }
+
+    fn poll_barrier(&mut self) -> Option<Body> {
+        let (settled, covered) = (self.is_settled(), self.covered);
+        self.barriers.pop_front_if(|(position, _)| settled && *position <= covered).map(|(_, frame)| frame)
+    }
+
+    fn poll_round(&mut self, replica: &Replica, ends: &Ends) -> Option<Body> {
+        let Some(round) = &mut self.round else {
+            let kind = self.wanted.take_if(|_| self.cursor >= self.replay_until)?;
+            let (round, open) = Round::open(ends.round, kind, ends.whole, replica);
+            self.round = Some(round);
+            return Some(open);
+        };
+        if let Some(frame) = round.poll(replica) {
+            return Some(frame);
+        }
+        if round.draining()? <= self.covered {
+            return Some(round.end(self.wanted == Some(Kind::Deep), replica));
+        }
+        // A batch may be held back for the interval, which no longer applies.
+        self.poll_log(replica, ends).or_else(|| self.poll_round(replica, ends))
+    }
+
+    fn poll_log(&mut self, replica: &Replica, ends: &Ends) -> Option<Body> {
+        let (config, head, now) = (&replica.config, replica.head(), replica.clock.uptime());
+        let awaited = self
+            .barriers
+            .back()
+            .map(|(position, _)| *position)
+            .max(self.round.as_ref().and_then(Round::draining));
+        let urgent = awaited.is_some_and(|position| position > self.covered);
+        if !urgent && now < self.batch_at && head.0 - self.cursor.0 < config.batch_size as u64 {
+            return None;
+        }
+        let mut packer = Packer::new(config.batch_size);
+        let mut wanted = |origin| match origin {
+            _ if config.read_only => false,
+            Origin::Peer(from) if from != ends.peer && ends.share(from) => {
+                self.skipped.insert(from);
+                false
+            }
+            Origin::Peer(from) | Origin::Bounce(from) => from != ends.peer,
+            Origin::Here | Origin::Disk => true,
+        };
+        loop {
+            let until = if urgent { *self.goal.get_or_insert(head) } else { head };
+            replica.read_log(&mut self.cursor, until, &mut wanted, &mut packer);
+            if self.cursor >= until {
+                (self.covered, self.goal) = (self.cursor, None);
+            }
+            if !packer.is_empty() || self.covered == head {
+                break;
+            }
+        }
+        (!packer.is_empty()).then(|| {
+            self.batch_at = now + config.batch_interval;
+            Body::Batch(packer.finish())
+        })
+    }
+}

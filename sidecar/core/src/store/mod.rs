@@ -1,0 +1,167 @@
+//! The entries in memory, and the ways to read them.
+//!
+//! Any thread may read, and a read of one key locks one shard. Only the replica changes entries.
+
+mod arena;
+mod heat;
+mod index;
+mod record;
+mod shard;
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::ops::ControlFlow;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
+
+use parking_lot::{Mutex, MutexGuard};
+
+pub(crate) use arena::{Bookmark, Place};
+use heat::{Heat, Hints};
+pub(crate) use record::Marks;
+pub(crate) use shard::{Footprint, Shard, TableHash};
+
+use crate::digest::{KeyHash, SHARDS};
+use crate::{Entry, Key, Millis, Value, Version};
+
+#[derive(Debug)]
+pub struct Store {
+    shards: Box<[Mutex<Shard>]>,
+    /// The replica's steady time, below which a reader's clock is not believed.
+    time: AtomicU64,
+    epoch: AtomicU8,
+    hinting: AtomicBool,
+}
+
+/// How far a walk over the whole store has come.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Walk {
+    shard: usize,
+    dead: bool,
+    bookmark: Bookmark,
+}
+
+impl Store {
+    pub(crate) fn new(seed: u64) -> Self {
+        Self {
+            shards: (0..SHARDS).map(|_| Mutex::new(Shard::new(seed))).collect(),
+            time: AtomicU64::new(0),
+            epoch: AtomicU8::new(1),
+            hinting: AtomicBool::new(false),
+        }
+    }
+
+    pub(crate) fn shard(&self, shard: usize) -> MutexGuard<'_, Shard> {
+        self.shards[shard].lock()
+    }
+
+    /// The time by which deadlines are judged, given the wall clock's.
+    pub fn time(&self, wall: Millis) -> Millis {
+        wall.max(Millis(self.time.load(Relaxed)))
+    }
+
+    pub(crate) fn set_time(&self, time: Millis) {
+        self.time.store(time.0, Relaxed);
+    }
+
+    /// Shows a key's value to `f`, under the shard's lock. The clock is read only if there is a deadline.
+    pub fn read<R>(
+        &self,
+        key: Key,
+        wall: impl FnOnce() -> Millis,
+        f: impl FnOnce(Version, Value) -> R,
+    ) -> Option<R> {
+        let mut shard = self.shard(KeyHash::of(key).leaf().shard());
+        let place = shard.find(shard.hash(key), key).filter(|place| place.is_live())?;
+        shard.warm(place, self.epoch.load(Relaxed), self.hinting.load(Relaxed));
+        let entry = shard.entry(place);
+        let value = entry.body.value()?;
+        let expired = value.deadline.is_some() && value.is_expired(self.time(wall()));
+        (!expired).then(|| f(entry.version, value))
+    }
+
+    /// The live keys under a prefix. A key that expired counts until the next sweep.
+    pub fn count(&self, prefix: Key) -> u64 {
+        self.shards.iter().map(|shard| shard.lock().count(prefix) as u64).sum()
+    }
+
+    /// Shows `f` the values under a prefix in key order, beginning after `after`, until it breaks.
+    /// The whole store is locked meanwhile.
+    pub fn scan(
+        &self,
+        prefix: Key,
+        after: Option<&[u8]>,
+        wall: Millis,
+        mut f: impl FnMut(Key, Version, Value) -> ControlFlow<()>,
+    ) {
+        // Building an index takes a while, and must hold up its own shard only.
+        self.shards.iter().for_each(|shard| shard.lock().ensure_index());
+        let shards: Vec<_> = self.shards.iter().map(Mutex::lock).collect();
+        let before = |key: Key| key < prefix || after.is_some_and(|name| key <= Key { name, ..prefix });
+        let mut runs: Vec<_> =
+            shards.iter().filter_map(|shard| Some((shard, shard.ordered(before)?))).collect();
+        let mut places = vec![None; runs.len()];
+        let mut advance = |run: usize, places: &mut [Option<_>]| {
+            let (shard, rest) = &mut runs[run];
+            let shard = *shard;
+            let place = rest.next()?;
+            places[run] = Some((shard, place));
+            let key = shard.record(place).key();
+            key.starts_with(prefix).then_some(Reverse((key.name, run)))
+        };
+        let mut heads: BinaryHeap<_> =
+            (0..places.len()).filter_map(|run| advance(run, &mut places)).collect();
+        let now = self.time(wall);
+        while let Some(Reverse((_, run))) = heads.pop() {
+            if let Some(entry) = places[run].map(|(shard, place)| shard.entry(place))
+                && let Some(value) = entry.body.value().filter(|value| !value.is_expired(now))
+                && f(entry.key, entry.version, value).is_break()
+            {
+                return;
+            }
+            heads.extend(advance(run, &mut places));
+        }
+    }
+
+    /// Shows `f` live and dead entries, in no order, until it breaks: that entry is then the next one.
+    /// Returns `None` at the end. An entry that is held throughout is shown at least once.
+    pub fn walk(&self, mut at: Walk, mut f: impl FnMut(Entry) -> ControlFlow<()>) -> Option<Walk> {
+        while at.shard < SHARDS {
+            let shard = self.shard(at.shard);
+            // The dead come second, so that a key that dies during the walk is still met.
+            for (place, _) in shard.scan(!at.dead, at.bookmark) {
+                if f(shard.entry(place)).is_break() {
+                    return Some(Walk { bookmark: shard.bookmark(place), ..at });
+                }
+            }
+            at = Walk {
+                shard: at.shard + usize::from(at.dead),
+                dead: !at.dead,
+                bookmark: Bookmark::default(),
+            };
+        }
+        None
+    }
+
+    pub(crate) fn next_epoch(&self) {
+        self.epoch.store(self.epoch.load(Relaxed) % Heat::EPOCHS + 1, Relaxed);
+    }
+
+    pub(crate) fn set_hinting(&self, hinting: bool) {
+        self.hinting.store(hinting, Relaxed);
+    }
+
+    pub(crate) fn take_hints(&self) -> Vec<u8> {
+        self.shards.iter().flat_map(|shard| std::mem::take(&mut shard.lock().hints.0)).collect()
+    }
+
+    /// Counts another member's reads as if they were made here. With `pass_on` they are hinted again.
+    pub(crate) fn heed(&self, hints: &[u8], pass_on: bool) {
+        for key in Hints::unpack(hints) {
+            let mut shard = self.shard(KeyHash::of(key).leaf().shard());
+            if let Some(place) = shard.find(shard.hash(key), key).filter(|place| place.is_live()) {
+                shard.warm(place, self.epoch.load(Relaxed), pass_on);
+            }
+        }
+    }
+}
