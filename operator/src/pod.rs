@@ -102,6 +102,13 @@ impl Spec {
         self.all_containers().find(|container| container.ports.iter().any(declares)).map(|found| &*found.name)
     }
 
+    /// Whether the pod resolves names as its node does, and so finds no Service.
+    pub fn lacks_cluster_dns(&self) -> bool {
+        let on_host = self.rest.get("hostNetwork").is_some_and(|flag| flag == true);
+        let policy = self.rest.get("dnsPolicy").and_then(Value::as_str).unwrap_or("ClusterFirst");
+        policy == "Default" || (on_host && policy == "ClusterFirst")
+    }
+
     pub fn runs_as_root(&self) -> bool {
         self.security_context.get("runAsUser").is_some_and(|user| user == 0)
     }

@@ -427,7 +427,7 @@ spec:
             x-kubernetes-validations:
             - fieldPath: .maxMemory
               message: must be at least 1Mi; did you leave out the unit?
-              rule: '!isQuantity(self.maxMemory) || !quantity(self.maxMemory).isLessThan(quantity(''1Mi''))'
+              rule: '!has(self.maxMemory) || !isQuantity(self.maxMemory) || !quantity(self.maxMemory).isLessThan(quantity(''1Mi''))'
           status:
             description: The observed state of the cache.
             nullable: true

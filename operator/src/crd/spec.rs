@@ -38,7 +38,8 @@ use super::{CacheStatus, Interval, Size, Span};
 )]
 #[serde(default, rename_all = "camelCase")]
 #[schemars(extend("x-kubernetes-validations" = [{
-    "rule": "!isQuantity(self.maxMemory) || !quantity(self.maxMemory).isLessThan(quantity('1Mi'))",
+    "rule": "!has(self.maxMemory) || !isQuantity(self.maxMemory) || \
+             !quantity(self.maxMemory).isLessThan(quantity('1Mi'))",
     "fieldPath": ".maxMemory",
     "message": "must be at least 1Mi; did you leave out the unit?",
 }]))]

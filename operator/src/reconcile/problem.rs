@@ -28,10 +28,10 @@ impl Problem {
 
     /// Whether the cache was read a moment too early. That is nobody's fault, so it is not reported.
     pub fn is_race(&self) -> bool {
-        match self {
-            Self::Api { error, .. } => matches!(&**error, kube::Error::Api(status) if status.code == 409),
-            other => matches!(other, Self::Replacing),
-        }
+        let Self::Api { error, .. } = self else { return matches!(self, Self::Replacing) };
+        let kube::Error::Api(status) = &**error else { return false };
+        let mut causes = status.details.iter().flat_map(|details| &details.causes);
+        status.code == 409 || causes.any(|cause| cause.reason == "NamespaceTerminating")
     }
 
     pub fn reason(&self) -> Reason {

@@ -20,6 +20,10 @@ pub fn build(cache: &Cache, object: &Value) -> Result<Patch, Invalid> {
             Err(Invalid::new("spec.containers", complaint))
         };
     }
+    if pod.lacks_cluster_dns() {
+        let complaint = "the member finds the cache by the cluster's DNS; use ClusterFirstWithHostNet";
+        return Err(Invalid::new("spec.dnsPolicy", complaint));
+    }
     let annotations: Labels = cache::parse("metadata.annotations", &object["metadata"]["annotations"])?;
     let options = Options::read(cache, &annotations)?;
     let mut member = Member::edge(cache, &pod, options.ports, options.read_only);

@@ -78,3 +78,10 @@ fn a_container_or_volume_with_the_members_name_is_refused() {
         assert!(refusal.to_string().ends_with("rename yours"), "{refusal}");
     }
 }
+
+#[test]
+fn a_pod_that_could_never_find_the_cache_is_refused() {
+    let build = |spec: Value| patch::build(&cache(json!({})), &json!({"spec": spec}));
+    assert!(build(json!({"hostNetwork": true})).is_err() && build(json!({"dnsPolicy": "Default"})).is_err());
+    assert!(build(json!({"hostNetwork": true, "dnsPolicy": "ClusterFirstWithHostNet"})).is_ok());
+}

@@ -1,0 +1,92 @@
+//! Installing, upgrading and removing the operator.
+
+use anyhow::Result;
+use serde_json::json;
+
+use crate::rig::{
+    Cluster, Namespace, OPERATOR, SYSTEM, covey_image, eventually, helm, install, kubectl, put, repository,
+    uninstall,
+};
+
+#[test]
+#[ignore = "needs helm"]
+fn k9_rendering_twice_gives_the_same_output_and_a_misspelt_value_is_refused() -> Result<()> {
+    let render = || helm("template covey charts/covey");
+    let output = render().run()?;
+    assert!(output.contains("MutatingWebhookConfiguration") && !output.contains("caBundle:"));
+    assert_eq!(render().run()?, output);
+    render().words("--set webhook.enable=false").refused("enable");
+    Ok(())
+}
+
+#[test]
+#[ignore = "needs a Kubernetes cluster"]
+fn k13_caches_and_their_data_survive_an_upgrade_an_uninstall_and_a_reinstall() -> Result<()> {
+    const DEFINITION: &str = "customresourcedefinition/replicatedcaches.covey.dev";
+    const FIELD: &str = "/spec/versions/0/schema/openAPIV3Schema/properties/spec/properties/defaultTtl";
+    let namespace = Cluster::exclusive()?.namespace("k13")?;
+    install("")?;
+    let pinned = namespace.cache("sessions", json!({"replicas": 2, "image": covey_image()}))?;
+    namespace.cache("follower", json!({"replicas": 0}))?;
+    pinned.ready();
+    pinned.fill("all")?;
+    let lives = pinned.lives()?;
+
+    // An older release, whose schema lacks a field, and a newer one with another image for members.
+    kubectl(&format!("patch {DEFINITION} --type json --patch"))
+        .arg(json!([{"op": "remove", "path": FIELD}]))
+        .run()?;
+    install("--set env[0].name=RELEASE,env[0].value=next")?;
+    assert!(kubectl("get").arg(DEFINITION).json()?.pointer(FIELD).is_some());
+    let newer = json!([{"op": "replace", "path": "/spec/template/spec/containers/0/args/0", "value": "--member-image=next"}]);
+    kubectl(&format!("patch deployment/{OPERATOR} --namespace {SYSTEM} --type json --patch"))
+        .arg(newer)
+        .run()?;
+    eventually("the unpinned cache follows the operator", || {
+        Ok(namespace.get("statefulset/follower")?["spec"]["template"]["spec"]["initContainers"][0]["image"]
+            == "next")
+    });
+
+    uninstall()?;
+    let kinds = "all,secrets,leases,roles,rolebindings,clusterroles,clusterrolebindings,mutatingwebhookconfigurations";
+    eventually("nothing of the operator is left", || {
+        Ok(!kubectl(&format!("get {kinds} --namespace {SYSTEM} --output name")).run()?.contains("covey"))
+    });
+    namespace.shell("sessions-0", &put("greeting", "hello")).run()?;
+    namespace.expect_value("sessions-1", "greeting", "hello");
+
+    install("")?;
+    pinned.change(json!({"replicas": 3}))?;
+    assert_eq!(pinned.lives()?[..2], lives);
+    pinned.assert_filled()?;
+    namespace.pass()
+}
+
+#[test]
+#[ignore = "needs a Kubernetes cluster"]
+fn the_plain_manifests_install_the_operator_with_kubectl_alone() -> Result<()> {
+    struct Installed(String);
+    impl Drop for Installed {
+        fn drop(&mut self) {
+            kubectl("delete --filename crds --filename -")
+                .input(&self.0)
+                .run()
+                .expect("the manifests can be deleted");
+        }
+    }
+
+    let cluster = Cluster::exclusive()?;
+    let manifests = std::fs::read_to_string(repository().join("charts/manifests.yaml"))?;
+    let manifests = manifests.replace(concat!("covey:", env!("CARGO_PKG_VERSION")), &covey_image());
+    kubectl("apply --filename crds --filename -").input(&manifests).run()?;
+    let _installed = Installed(manifests);
+    kubectl("wait --for condition=Established customresourcedefinition/replicatedcaches.covey.dev").run()?;
+
+    let namespace = cluster.namespace("plain")?;
+    namespace.cache("sessions", json!({"replicas": 0}))?.expect("Ready", "ScaledToZero");
+    eventually("a labelled pod is injected", || {
+        let pod = namespace.applying(&Namespace::labelled_pod("web", "sessions")).json()?;
+        Ok(pod["spec"]["initContainers"][0]["image"] == covey_image())
+    });
+    namespace.pass()
+}

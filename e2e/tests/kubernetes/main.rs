@@ -1,0 +1,15 @@
+//! Covey on a real Kubernetes, driven with kubectl and helm as a user would.
+//!
+//! The tests install and uninstall the chart, so they touch only the cluster that `COVEY_TEST_KUBECONFIG`
+//! names. `e2e/cluster/README.md` says how to run them.
+
+mod chart;
+mod footprint;
+mod injection;
+mod main_job;
+mod operator;
+mod persistence;
+mod reconciling;
+mod rig;
+mod rollouts;
+mod security;
