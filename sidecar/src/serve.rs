@@ -1,1 +1,180 @@
+//! A member's life as a process: its runtime, its listeners, and the order in which they stop.
+//!
+//! Applications are shut out before the member hands over, so every write that was acknowledged is
+//! part of the hand-over.
 
+use std::io;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::time::Duration;
+
+use covey_config::Settings;
+use prometheus_client::registry::Registry;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use socket2::{Domain, Socket, Type};
+use tokio::net::TcpListener;
+use tokio::runtime::Builder;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::cache::Cache;
+use crate::discovery::{Discovery, DiscoveryError};
+use crate::http::server::{Server, Traffic};
+use crate::http::{Front, Guard};
+use crate::member::{Member, StartError};
+use crate::ops::{self, Ops, Subject};
+use crate::tls::Tls;
+use crate::tls::reload::SecretError;
+
+/// A sidecar shares its node, and more threads than this mostly add wake-ups.
+const MOST_DEFAULT_THREADS: usize = 4;
+const BACKLOG: i32 = 4096;
+
+#[derive(Debug, thiserror::Error)]
+pub enum ServeError {
+    #[error("cannot listen on {address}: {cause}; free the address or give another to --{flag}")]
+    Listen { flag: &'static str, address: SocketAddr, cause: io::Error },
+    #[error("cannot set up the process: {0}")]
+    Process(io::Error),
+    #[error("stopped by a second signal; the last writes may not have reached a peer or the disk")]
+    Interrupted,
+    #[error(transparent)]
+    Secret(#[from] SecretError),
+    #[error(transparent)]
+    Discovery(#[from] DiscoveryError),
+    #[error(transparent)]
+    Member(#[from] StartError),
+}
+
+/// Runs one member until a signal stops it.
+pub fn serve(settings: &Settings) -> Result<(), ServeError> {
+    run(settings.threads, async |mut signals| {
+        let running = tokio::select! {
+            started = Running::start(settings) => started?,
+            () = signals.next() => return Ok(()),
+        };
+        signals.next().await;
+        tracing::info!("stopping");
+        tokio::select! {
+            () = running.stop() => Ok(()),
+            () = signals.next() => Err(ServeError::Interrupted),
+        }
+    })
+}
+
+/// Sets up the process and runs `main` on its runtime.
+pub fn run(
+    threads: Option<usize>,
+    main: impl AsyncFnOnce(Signals) -> Result<(), ServeError>,
+) -> Result<(), ServeError> {
+    // The usual soft limit of 1024 is below --max-connections. If this fails, the listeners will say so.
+    let files = getrlimit(Resource::Nofile);
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
+
+    let cpus = || std::thread::available_parallelism().map_or(1, |cpus| cpus.get().min(MOST_DEFAULT_THREADS));
+    let runtime = match threads.unwrap_or_else(cpus) {
+        1 => Builder::new_current_thread().enable_all().build(),
+        threads => Builder::new_multi_thread().worker_threads(threads).enable_all().build(),
+    };
+    let runtime = runtime.map_err(ServeError::Process)?;
+    let outcome = runtime.block_on(async { main(Signals::catch().map_err(ServeError::Process)?).await });
+    // A DNS lookup cannot be cancelled, and must not hold up the exit.
+    runtime.shutdown_timeout(Duration::from_millis(200));
+    outcome
+}
+
+/// SIGTERM and SIGINT.
+#[derive(Debug)]
+pub struct Signals([Signal; 2]);
+
+impl Signals {
+    fn catch() -> io::Result<Self> {
+        Ok(Self([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]))
+    }
+
+    pub async fn next(&mut self) {
+        let [terminate, interrupt] = &mut self.0;
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    }
+}
+
+/// A member with its listeners.
+pub struct Running {
+    member: Member,
+    stopping: CancellationToken,
+    http: AbortOnDropHandle<()>,
+    _ops: AbortOnDropHandle<()>,
+    _discovery: Discovery,
+}
+
+impl Running {
+    pub async fn start(settings: &Settings) -> Result<Self, ServeError> {
+        // Whatever a setting can get wrong comes first, before the disk or a peer is touched.
+        let (guard, tls) = (Guard::load(settings)?, Tls::load(settings)?);
+        let (http_listener, http_address) = listen("http-listen", settings.http_listen)?;
+        let (peer_listener, peer_address) = listen("peer-listen", settings.peer_listen)?;
+        let (ops_listener, ops_address) = listen("ops-listen", settings.ops_listen)?;
+
+        let mut registry = Registry::default();
+        let http_traffic = Traffic::register(registry.sub_registry_with_prefix("covey_http"));
+        let traffic = Traffic::register(registry.sub_registry_with_prefix("covey_ops"));
+        let subject = Subject::default();
+        let handler = Ops::new(subject.clone(), registry);
+        let ops = Server { handler, traffic, max_connections: ops::MAX_CONNECTIONS };
+        let ops = AbortOnDropHandle::new(tokio::spawn(ops.serve(ops_listener, CancellationToken::new())));
+
+        let discovery = Discovery::start(settings).await?;
+        let member = Member::start(settings, peer_listener, discovery.subscribe(), tls).await?;
+        let handler = Front::new(subject.cache.get_or_init(|| member.cache()).clone(), guard);
+        let http = Server { handler, traffic: http_traffic, max_connections: settings.max_connections };
+        let http = AbortOnDropHandle::new(tokio::spawn(http.serve(http_listener, subject.stopping.clone())));
+        tracing::info!(
+            member = settings.name,
+            cluster = settings.cluster,
+            version = env!("CARGO_PKG_VERSION"),
+            http = %http_address,
+            peer = %peer_address,
+            ops = %ops_address,
+            "listening"
+        );
+        Ok(Self { member, stopping: subject.stopping, http, _ops: ops, _discovery: discovery })
+    }
+
+    pub fn cache(&self) -> Cache {
+        self.member.cache()
+    }
+
+    pub async fn stop(self) {
+        self.stopping.cancel();
+        let _ = self.http.await;
+        self.member.stop().await;
+    }
+}
+
+/// `[::]` takes both families, or only IPv4 on a host without IPv6, so one setting suits every cluster.
+fn listen(flag: &'static str, address: SocketAddr) -> Result<(TcpListener, SocketAddr), ServeError> {
+    let bound = match bind(address) {
+        Err(error) if address.ip() == Ipv6Addr::UNSPECIFIED && error.kind() != io::ErrorKind::AddrInUse => {
+            bind((Ipv4Addr::UNSPECIFIED, address.port()).into())
+        }
+        bound => bound,
+    };
+    bound.map_err(|cause| ServeError::Listen { flag, address, cause })
+}
+
+fn bind(address: SocketAddr) -> io::Result<(TcpListener, SocketAddr)> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(false)?;
+    }
+    socket.set_reuse_address(true)?;
+    socket.set_nonblocking(true)?;
+    socket.bind(&address.into())?;
+    socket.listen(BACKLOG)?;
+    let listener = TcpListener::from_std(socket.into())?;
+    let address = listener.local_addr()?;
+    Ok((listener, address))
+}

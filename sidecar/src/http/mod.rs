@@ -1,1 +1,141 @@
+//! The HTTP API for applications: a thin front on `Cache`.
+//!
+//! Every request passes the guard. Requests for one key skip the router, and the plainest of them
+//! skip hyper too.
 
+mod admin;
+pub mod archive;
+mod backup;
+mod batch;
+mod body;
+mod connection;
+mod direct;
+mod guard;
+pub mod json;
+mod key;
+mod prefix;
+mod problem;
+mod query;
+pub mod server;
+pub mod token;
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post};
+use covey_core::Ack;
+use http::{Method, Request, StatusCode, Uri};
+use hyper::body::Incoming;
+use tokio::sync::Semaphore;
+use tower::ServiceExt;
+use tracing::{Instrument, Span};
+
+use crate::cache::Cache;
+use crate::telemetry;
+use body::Budget;
+pub use guard::Guard;
+pub use problem::Problem;
+use server::{Caller, Direct, Handler};
+
+/// What the handlers share.
+#[derive(Debug)]
+struct Api {
+    cache: Cache,
+    bodies: Budget,
+    imports: Semaphore,
+}
+
+impl Api {
+    /// Refuses a write that could not be honoured, before its body is read.
+    fn before_write(&self, headers: &http::HeaderMap, ack: Ack) -> Result<(), Problem> {
+        if headers.contains_key(http::header::IF_MATCH) || headers.contains_key(http::header::IF_NONE_MATCH) {
+            let detail = "this write cannot be conditional; remove If-Match and If-None-Match";
+            return Err(Problem::new(StatusCode::NOT_IMPLEMENTED, "unconditional", detail));
+        }
+        Ok(self.cache.check_ack(ack)?)
+    }
+
+    /// Waits until the writes just made are as safe as asked.
+    async fn after_write(&self, ack: Ack) -> Result<(), Problem> {
+        if !matches!(ack, Ack::Local) {
+            // Boxed to keep the future of a plain write small.
+            Box::pin(self.cache.acknowledge(ack)).await?;
+        }
+        Ok(())
+    }
+}
+
+/// Answers applications' requests.
+#[derive(Debug)]
+pub struct Front {
+    api: Arc<Api>,
+    guard: Guard,
+    router: Router,
+}
+
+impl Front {
+    pub fn new(cache: Cache, guard: Guard) -> Self {
+        let bodies = Budget::new(json::largest_document(cache.max_value_size()));
+        let api = Arc::new(Api { cache, bodies, imports: Semaphore::new(backup::CONCURRENT_IMPORTS) });
+        let router = Router::new()
+            .route("/v1/kv", get(prefix::scan).delete(prefix::delete))
+            .route("/v1/count", get(prefix::count))
+            .route("/v1/batch", post(batch::run))
+            .route("/v1/export", get(backup::export))
+            .route("/v1/import", post(backup::import))
+            .route("/v1/cluster", get(admin::cluster))
+            .route("/v1/stats", get(admin::stats))
+            .route("/v1/admin/leave", post(admin::leave))
+            .route("/v1/admin/rejoin", post(admin::rejoin))
+            .route("/v1/admin/repair", post(admin::repair))
+            .method_not_allowed_fallback(async |method: Method| Problem::wrong_method(&method))
+            .fallback(async |uri: Uri| Problem::no_route(&uri, "keys are at /v1/kv/{key}"))
+            .with_state(api.clone());
+        Self { api, guard, router }
+    }
+
+    async fn route(&self, request: Request<Incoming>) -> Response {
+        if request.uri().path().starts_with(key::ROUTE) {
+            key::answer(&self.api, request).await.unwrap_or_else(Problem::into_response)
+        } else {
+            Box::pin(self.router.clone().oneshot(request)).await.into_response()
+        }
+    }
+
+    async fn route_in_span(&self, request: Request<Incoming>, span: Span) -> Response {
+        let response = self.route(request).instrument(span.clone()).await;
+        span.record("http.response.status_code", i64::from(response.status().as_u16()));
+        response
+    }
+}
+
+impl Handler for Front {
+    fn admit(&self, request: &Request<Incoming>, caller: Caller) -> Result<(), Problem> {
+        self.guard.admit(request.headers().into(), caller)
+    }
+
+    fn answer_directly(&self, caller: Caller, input: &[u8], output: &mut Vec<u8>) -> Direct {
+        direct::answer(&self.api.cache, &self.guard, caller, input, output)
+    }
+
+    async fn answer(&self, request: Request<Incoming>) -> Response {
+        match span_for(&request) {
+            Some(span) => Box::pin(self.route_in_span(request, span)).await,
+            None => self.route(request).await,
+        }
+    }
+}
+
+/// Only a request that is part of a trace gets a span. It leaves out the path, as keys can be secrets.
+fn span_for(request: &Request<Incoming>) -> Option<Span> {
+    let parent = telemetry::exporting().then(|| request.headers().get("traceparent"))??.to_str().ok()?;
+    let span = tracing::info_span!(
+        "covey.request",
+        otel.kind = "server",
+        http.request.method = request.method().as_str(),
+        http.response.status_code = tracing::field::Empty,
+    );
+    telemetry::continue_trace(&span, parent);
+    Some(span)
+}

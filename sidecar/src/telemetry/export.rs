@@ -65,7 +65,9 @@ fn otlp_exporter(endpoint: &str) -> Result<opentelemetry_otlp::SpanExporter, Exp
         }
         ("http/protobuf", false) => builder.with_http().build()?,
         ("http/protobuf", true) => {
-            let connector = hyper_rustls::HttpsConnectorBuilder::new().with_native_roots()?.https_only();
+            let connector = hyper_rustls::HttpsConnectorBuilder::new()
+                .with_provider_and_native_roots(crate::tls::provider())?
+                .https_only();
             let client = HyperClient::new(connector.enable_http1().build(), timeout, None);
             builder.with_http().with_http_client(client).build()?
         }

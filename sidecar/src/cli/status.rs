@@ -1,0 +1,103 @@
+//! `covey status`: the cluster as one member sees it.
+
+use std::io::{self, Write};
+
+use indicatif::{BinaryBytes, HumanCount};
+use serde::Deserialize;
+
+use super::client::Target;
+use super::{Failure, printable};
+
+#[derive(Debug, clap::Args)]
+pub struct Status {
+    /// Print the member's answer as it is
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    target: Target,
+}
+
+/// Only what is shown, and states as text, so that a member of another release can still be asked.
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Report {
+    name: String,
+    cluster: String,
+    state: String,
+    waiting_for: Option<String>,
+    disk_error: Option<String>,
+    leader: Option<String>,
+    entries: u64,
+    memory_bytes: u64,
+    max_memory_bytes: u64,
+    members: Vec<Row>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Row {
+    name: String,
+    address: Option<String>,
+    role: String,
+    read_only: bool,
+    state: String,
+    backlog: u64,
+    clock_skew_ms: Option<i64>,
+    agrees: Option<bool>,
+}
+
+impl Status {
+    pub async fn run(self) -> Result<(), Failure> {
+        let client = self.target.client()?;
+        let answer: serde_json::Value = client.get("/v1/cluster", &[]).await?;
+        let text = match self.json {
+            true => format!("{answer:#}\n"),
+            false => Report::deserialize(answer).map_err(|error| client.strange(error))?.render(),
+        };
+        Ok(io::stdout().write_all(text.as_bytes())?)
+    }
+}
+
+impl Report {
+    fn render(&self) -> String {
+        let waiting =
+            self.waiting_for.as_ref().map(|what| format!(", waiting for {what}")).unwrap_or_default();
+        let mut summary = format!(
+            "{} of {} is {}{waiting}. Entries: {}. Memory: {} of {}.",
+            self.name,
+            self.cluster,
+            self.state,
+            HumanCount(self.entries),
+            BinaryBytes(self.memory_bytes),
+            BinaryBytes(self.max_memory_bytes),
+        );
+        summary.extend(self.disk_error.iter().map(|error| format!(" The disk cannot be written: {error}.")));
+        let mut rows =
+            vec![["MEMBER", "ADDRESS", "ROLE", "STATE", "BACKLOG", "SKEW", "AGREES"].map(String::from)];
+        rows.extend(
+            self.members.iter().map(|member| self.cells(member).map(|cell| printable(cell.as_bytes()))),
+        );
+        let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0) + 2;
+        let mut text = printable(summary.as_bytes()) + "\n\n";
+        for row in &rows {
+            let cells = row.iter().enumerate().map(|(column, cell)| format!("{cell:0$}", width(column)));
+            text += cells.collect::<String>().trim_end();
+            text += "\n";
+        }
+        text
+    }
+
+    fn cells(&self, member: &Row) -> [String; 7] {
+        let leader = if self.leader.as_ref() == Some(&member.name) { ",leader" } else { "" };
+        let read_only = if member.read_only { ",read-only" } else { "" };
+        [
+            member.name.clone(),
+            member.address.clone().unwrap_or_else(|| "-".into()),
+            format!("{}{leader}{read_only}", member.role),
+            member.state.clone(),
+            member.backlog.to_string(),
+            member.clock_skew_ms.map_or_else(|| "-".into(), |millis| format!("{millis}ms")),
+            member.agrees.map_or("-", |agrees| if agrees { "yes" } else { "no" }).into(),
+        ]
+    }
+}

@@ -1,0 +1,140 @@
+//! `GET /v1/export` and `POST /v1/import`. Both stream, so their memory does not grow with the cache.
+
+use std::io::{self, Read};
+use std::sync::Arc;
+
+use axum::body::Body;
+use axum::extract::{Request, State};
+use axum::response::{IntoResponse, Response};
+use bytes::{Buf, Bytes};
+use covey_core::Key;
+use futures::{StreamExt, stream};
+use http::header::CONTENT_TYPE;
+use http::{StatusCode, Uri};
+use serde::Serialize;
+use tokio::runtime::Handle;
+
+use super::query::parameters;
+use super::{Api, Problem, archive, body, json};
+use crate::cache::{self, Cache, DumpCursor, Expiry, Put};
+
+/// Each takes a thread and a line's worth of memory.
+pub const CONCURRENT_IMPORTS: usize = 2;
+
+pub async fn export(State(api): State<Arc<Api>>, uri: Uri) -> Result<Response, Problem> {
+    let [prefix] = parameters(&uri, ["prefix"])?;
+    let prefix = prefix.bytes()?.unwrap_or_default().into_owned();
+    let mut export =
+        Export { cache: api.cache.clone(), prefix, cursor: Some(DumpCursor::default()), entries: 0 };
+    let mut first = Vec::new();
+    archive::write_header(&mut first, api.cache.status().cluster, api.cache.now());
+    // Before the status is sent, so that a member that is not Ready can still say so.
+    first.extend(export.next_chunk()?.unwrap_or_default());
+    let rest = stream::try_unfold(export, async |mut export| {
+        tokio::task::yield_now().await;
+        Ok::<_, cache::Error>(export.next_chunk()?.map(|chunk| (chunk, export)))
+    });
+    let body = Body::from_stream(stream::iter([Ok(first)]).chain(rest));
+    Ok(([(CONTENT_TYPE, "application/jsonl")], body).into_response())
+}
+
+struct Export {
+    cache: Cache,
+    prefix: Vec<u8>,
+    cursor: Option<DumpCursor>,
+    entries: u64,
+}
+
+impl Export {
+    fn next_chunk(&mut self) -> Result<Option<Vec<u8>>, cache::Error> {
+        let Some(cursor) = self.cursor.take() else { return Ok(None) };
+        let (items, next) = self.cache.dump(cursor)?;
+        let mut chunk = Vec::new();
+        for (space, name, item) in items.iter().filter(|(_, name, _)| name.starts_with(&self.prefix)) {
+            archive::write_entry(&mut chunk, Key { space: *space, name }, json::borrow(item));
+            self.entries += 1;
+        }
+        if next.is_none() {
+            archive::write_end(&mut chunk, self.entries);
+        }
+        self.cursor = next;
+        Ok(Some(chunk))
+    }
+}
+
+#[derive(Default, Serialize)]
+struct Tally {
+    imported: u64,
+    expired: u64,
+}
+
+pub async fn import(State(api): State<Arc<Api>>, request: Request) -> Result<Response, Problem> {
+    let (head, body) = request.into_parts();
+    let [ack] = parameters(&head.uri, ["ack"])?;
+    let ack = ack.ack()?;
+    api.before_write(&head.headers, ack)?;
+    body::require_plain(&head.headers)?;
+    let _turn = api.imports.try_acquire().map_err(|_| {
+        Problem::new(
+            StatusCode::SERVICE_UNAVAILABLE,
+            "busy",
+            "other imports are running; wait for them to end",
+        )
+    })?;
+    let upload = Upload { body, chunk: Bytes::new(), runtime: Handle::current() };
+    let cache = api.cache.clone();
+    let tally = tokio::task::spawn_blocking(move || {
+        let mut tally = Tally::default();
+        let outcome = load(&cache, upload, &mut tally);
+        outcome.map_err(|problem| {
+            problem.explain(|cause| format!("{cause} (entries imported before it: {})", tally.imported))
+        })?;
+        Ok::<_, Problem>(tally)
+    })
+    .await??;
+    api.after_write(ack).await?;
+    Ok(json::respond(&tally))
+}
+
+fn load(cache: &Cache, upload: Upload, tally: &mut Tally) -> Result<(), Problem> {
+    let damaged = |damage: archive::Damage| Problem::invalid(damage.to_string());
+    let mut reader = archive::open(upload, cache.max_value_size()).map_err(damaged)?;
+    while let Some(entry) = reader.next_entry().map_err(damaged)? {
+        if entry.deadline.is_some_and(|deadline| deadline <= cache.now()) {
+            tally.expired += 1;
+            continue;
+        }
+        let put = Put {
+            value: &entry.value,
+            content_type: entry.content_type.as_deref().map(str::as_bytes),
+            expiry: entry.deadline.map_or(Expiry::Never, Expiry::At),
+        };
+        cache.put(Key { space: entry.space, name: &entry.key }, put).map_err(|error| {
+            Problem::from(error).explain(|cause| format!("line {}: {cause}", reader.line()))
+        })?;
+        tally.imported += 1;
+    }
+    Ok(())
+}
+
+/// A request's body, for a blocking thread to read.
+struct Upload {
+    body: Body,
+    chunk: Bytes,
+    runtime: Handle,
+}
+
+impl Read for Upload {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        while self.chunk.is_empty() {
+            let next = async { tokio::time::timeout(body::PATIENCE, body::next_chunk(&mut self.body)).await };
+            match self.runtime.block_on(next) {
+                Ok(Ok(Some(chunk))) => self.chunk = chunk,
+                Ok(Ok(None)) => return Ok(0),
+                Ok(Err(problem)) => return Err(io::Error::other(problem.into_detail())),
+                Err(_) => return Err(io::Error::other("the upload stalled; send it again")),
+            }
+        }
+        (&mut self.chunk).reader().read(buffer)
+    }
+}

@@ -1,0 +1,135 @@
+//! Keys and values in JSON, without loss: text goes in `key` and `value`, and any other bytes in
+//! `keyBase64` and `valueBase64`.
+
+use axum::response::{IntoResponse, Response};
+use base64::prelude::{BASE64_STANDARD, Engine};
+use covey_core::{MAX_CONTENT_TYPE_LEN, MAX_KEY_LEN, Millis, Value, Version};
+use http::header::CONTENT_TYPE;
+use serde::Serialize;
+use serde::ser::{SerializeMap, Serializer};
+
+use super::Problem;
+use crate::cache;
+
+/// The most JSON that is held at once. It fits the largest value, whose encoding at most doubles it.
+pub fn largest_document(max_value_size: usize) -> usize {
+    (2 * max_value_size).max(16 << 20) + (64 << 10)
+}
+
+/// The two names of a field of bytes.
+#[derive(Clone, Copy, Debug)]
+pub struct Field {
+    text: &'static str,
+    base64: &'static str,
+}
+
+pub const KEY: Field = Field { text: "key", base64: "keyBase64" };
+pub const VALUE: Field = Field { text: "value", base64: "valueBase64" };
+
+impl Field {
+    pub fn write<M: SerializeMap>(self, map: &mut M, bytes: &[u8]) -> Result<(), M::Error> {
+        match as_text(bytes) {
+            Some(text) => map.serialize_entry(self.text, text),
+            None => map.serialize_entry(self.base64, &BASE64_STANDARD.encode(bytes)),
+        }
+    }
+
+    pub fn find(self, object: &serde_json::Value) -> Result<Vec<u8>, String> {
+        let given = |name: &str| object[name].as_str().map(str::to_owned);
+        self.read(given(self.text), given(self.base64))
+    }
+
+    pub fn read(self, text: Option<String>, base64: Option<String>) -> Result<Vec<u8>, String> {
+        match (text, base64) {
+            (Some(text), None) => Ok(text.into_bytes()),
+            (None, Some(encoded)) => BASE64_STANDARD
+                .decode(encoded)
+                .map_err(|error| format!("{} is not standard, padded base64 ({error})", self.base64)),
+            _ => Err(format!("give exactly one of {} and {}", self.text, self.base64)),
+        }
+    }
+}
+
+/// Other control characters would take six bytes each in JSON, and are a sign of binary data.
+pub fn as_text(bytes: &[u8]) -> Option<&str> {
+    // No early exit, so that the compiler can use vector instructions.
+    let binary = bytes
+        .iter()
+        .fold(false, |found, byte| found | (*byte < b' ' && !matches!(byte, b'\t' | b'\n' | b'\r')));
+    if binary { None } else { str::from_utf8(bytes).ok() }
+}
+
+pub fn check_key(name: &[u8]) -> Result<(), cache::Error> {
+    match name.len() {
+        0 => Err(cache::Error::EmptyKey),
+        1..=MAX_KEY_LEN => Ok(()),
+        len => Err(cache::Error::KeyTooLong(len)),
+    }
+}
+
+/// A content type must be fit for both a header and a JSON string.
+pub fn check_content_type(text: &[u8]) -> Result<&[u8], Problem> {
+    if text.len() > MAX_CONTENT_TYPE_LEN {
+        return Err(cache::Error::ContentTypeTooLong(text.len()).into());
+    }
+    if !text.iter().all(|byte| matches!(byte, b' '..=b'~' | b'\t')) {
+        return Err(Problem::invalid("the content type must be printable ASCII, such as text/plain"));
+    }
+    Ok(text)
+}
+
+/// An entry as scans and batches show it.
+#[derive(Debug)]
+pub struct Shown<'a> {
+    pub status: Option<u16>,
+    pub key: Option<&'a [u8]>,
+    pub version: Version,
+    pub value: Option<Value<'a>>,
+    pub with_bytes: bool,
+    pub now: Millis,
+}
+
+impl Serialize for Shown<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut map = serializer.serialize_map(None)?;
+        if let Some(status) = self.status {
+            map.serialize_entry("status", &status)?;
+        }
+        if let Some(key) = self.key {
+            KEY.write(&mut map, key)?;
+        }
+        map.serialize_entry("version", str::from_utf8(&self.version.hex()).unwrap_or_default())?;
+        if let Some(value) = self.value {
+            if let Some(content_type) = value.content_type {
+                map.serialize_entry("contentType", &String::from_utf8_lossy(content_type))?;
+            }
+            if let Some(deadline) = value.deadline {
+                map.serialize_entry("ttlMs", &deadline.0.saturating_sub(self.now.0))?;
+            }
+            if self.with_bytes {
+                VALUE.write(&mut map, value.bytes)?;
+            }
+        }
+        map.end()
+    }
+}
+
+pub fn borrow(item: &cache::Item) -> Value<'_> {
+    Value { bytes: &item.value, content_type: item.content_type.as_deref(), deadline: item.deadline }
+}
+
+pub fn append(document: &mut Vec<u8>, part: &impl Serialize) {
+    serde_json::to_writer(document, part).expect("writing JSON with string keys to memory cannot fail");
+}
+
+/// Ends with a newline, for the sake of terminals.
+pub fn respond_with(mut document: Vec<u8>) -> Response {
+    document.push(b'\n');
+    ([(CONTENT_TYPE, "application/json")], document).into_response()
+}
+
+pub fn respond(answer: &impl Serialize) -> Response {
+    let mut document = Vec::with_capacity(1024);
+    append(&mut document, answer);
+    respond_with(document)
+}

@@ -1,0 +1,86 @@
+//! Requests about all keys under a prefix: scan, count and delete.
+//!
+//! A scan or a count may have to visit millions of keys first, so it leaves the threads that serve reads.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use axum::extract::State;
+use axum::response::Response;
+use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
+use covey_core::Key;
+use http::{HeaderMap, Uri};
+use serde::Serialize;
+use tokio::task::spawn_blocking;
+
+use super::json::{self, Shown};
+use super::query::parameters;
+use super::{Api, Problem, key};
+
+const DEFAULT_PAGE: usize = 100;
+const LARGEST_PAGE: usize = 10_000;
+/// Marks a cursor that is not simply the last key, because JSON could not carry that key as text.
+const ENCODED: &str = "~base64~";
+
+pub async fn scan(State(api): State<Arc<Api>>, uri: Uri) -> Result<Response, Problem> {
+    #[derive(Serialize)]
+    struct Page<'a> {
+        items: Vec<Shown<'a>>,
+        next: Option<String>,
+    }
+
+    let [prefix, after, limit, values] = parameters(&uri, ["prefix", "after", "limit", "values"])?;
+    let (prefix, with_bytes) = (prefix.bytes()?.unwrap_or_default(), values.flag()?);
+    let after = after.bytes()?.filter(|cursor| !cursor.is_empty()).map(key_of_cursor).transpose()?;
+    let limit = limit.parse(|text| {
+        let limit = text.parse().ok().filter(|limit| (1..=LARGEST_PAGE).contains(limit));
+        limit.ok_or_else(|| format!("{text:?} is not a number from 1 to {LARGEST_PAGE}"))
+    })?;
+    let (cache, limit) = (api.cache.clone(), limit.unwrap_or(DEFAULT_PAGE));
+    let (prefix, after) = (prefix.into_owned(), after.map(Cow::into_owned));
+    let page =
+        spawn_blocking(move || cache.scan(Key::new(&prefix), after.as_deref(), limit, with_bytes)).await??;
+
+    let now = api.cache.now();
+    let items = page.items.iter().map(|(key, item)| {
+        let value = Some(json::borrow(item));
+        Shown { status: None, key: Some(key), version: item.version, value, with_bytes, now }
+    });
+    let next = page.items.last().filter(|_| page.more).map(|(key, _)| cursor_of_key(key));
+    Ok(json::respond(&Page { items: items.collect(), next }))
+}
+
+fn cursor_of_key(key: &[u8]) -> String {
+    match json::as_text(key) {
+        Some(text) if !text.starts_with(ENCODED) => text.into(),
+        _ => format!("{ENCODED}{}", BASE64_URL_SAFE_NO_PAD.encode(key)),
+    }
+}
+
+fn key_of_cursor(cursor: Cow<[u8]>) -> Result<Cow<[u8]>, Problem> {
+    let Some(encoded) = cursor.strip_prefix(ENCODED.as_bytes()) else { return Ok(cursor) };
+    let key = BASE64_URL_SAFE_NO_PAD.decode(encoded).map(Cow::Owned);
+    key.map_err(|_| Problem::invalid("after: the cursor is damaged; pass the last page's `next` unchanged"))
+}
+
+pub async fn count(State(api): State<Arc<Api>>, uri: Uri) -> Result<Response, Problem> {
+    let [prefix] = parameters(&uri, ["prefix"])?;
+    let prefix = prefix.bytes()?.unwrap_or_default().into_owned();
+    let count = spawn_blocking(move || api.cache.count(Key::new(&prefix))).await??;
+    Ok(json::respond(&serde_json::json!({ "count": count })))
+}
+
+pub async fn delete(State(api): State<Arc<Api>>, uri: Uri, headers: HeaderMap) -> Result<Response, Problem> {
+    let [prefix, all, ack] = parameters(&uri, ["prefix", "all", "ack"])?;
+    let (prefix, ack) = (prefix.bytes()?.unwrap_or_default(), ack.ack()?);
+    // An unset variable in a script must not empty the cache.
+    if prefix.is_empty() != all.flag()? {
+        return Err(Problem::invalid(
+            "give either a prefix that is not empty, or all=true to delete every key",
+        ));
+    }
+    api.before_write(&headers, ack)?;
+    let version = api.cache.delete_prefix(Key::new(&prefix))?;
+    api.after_write(ack).await?;
+    Ok(key::written(version, headers))
+}

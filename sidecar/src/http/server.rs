@@ -1,0 +1,133 @@
+//! An HTTP/1.1 listener: how many connections it takes, and how it stops.
+//!
+//! Once `serve` has returned, no request is running and none will be answered.
+
+use std::io::Write;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::response::Response;
+use http::{Request, StatusCode};
+use hyper::body::Incoming;
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::registry::Registry;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
+
+use super::{Problem, connection};
+use crate::telemetry::Fault;
+
+/// How long running requests may delay a stop.
+const DRAIN: Duration = Duration::from_secs(3);
+const ACCEPT_RETRY: Duration = Duration::from_millis(100);
+
+/// What is known of a connection's other end.
+#[derive(Clone, Copy, Debug)]
+pub struct Caller {
+    /// Both ends are loopback addresses. One is not enough: a service mesh forwards strangers from 127.0.0.6.
+    pub loopback: bool,
+}
+
+/// What became of the first request in a connection's input.
+#[derive(Clone, Copy, Debug)]
+pub enum Direct {
+    Answered {
+        length: usize,
+        status: StatusCode,
+    },
+    Incomplete,
+    /// It had no effect. This request and all later ones on the connection go to `Handler::answer`.
+    Declined,
+}
+
+pub trait Handler: Send + Sync + 'static {
+    fn admit(&self, request: &Request<Incoming>, caller: Caller) -> Result<(), Problem>;
+    fn answer(&self, request: Request<Incoming>) -> impl Future<Output = Response> + Send;
+
+    /// May admit and answer a request straight from its bytes.
+    fn answer_directly(&self, _caller: Caller, _input: &[u8], _output: &mut Vec<u8>) -> Direct {
+        Direct::Declined
+    }
+}
+
+/// One listener's metrics.
+#[derive(Debug)]
+pub struct Traffic {
+    open: Gauge,
+    refused: Counter,
+    /// By the status's first digit, from 2 to 5, so that counting needs no look-up.
+    responses: [Counter; 4],
+}
+
+impl Traffic {
+    pub fn register(registry: &mut Registry) -> Self {
+        let (open, refused) = (Gauge::default(), Counter::default());
+        let by_class = Family::<[(&str, &str); 1], Counter>::default();
+        let responses =
+            ["2xx", "3xx", "4xx", "5xx"].map(|class| by_class.get_or_create(&[("class", class)]).clone());
+        registry.register("connections", "Open connections", open.clone());
+        registry.register("connections_refused", "Connections refused at the limit", refused.clone());
+        registry.register("responses", "Responses by class of status", by_class);
+        Self { open, refused, responses }
+    }
+
+    pub(super) fn count(&self, status: StatusCode) {
+        self.responses[usize::from(status.as_u16() / 100).clamp(2, 5) - 2].inc();
+    }
+}
+
+#[derive(Debug)]
+pub struct Server<H> {
+    pub handler: H,
+    pub traffic: Traffic,
+    pub max_connections: usize,
+}
+
+impl<H: Handler> Server<H> {
+    pub async fn serve(self, listener: TcpListener, stop: CancellationToken) {
+        let server = Arc::new(self);
+        let mut connections = JoinSet::new();
+        let mut fault = Fault::default();
+        loop {
+            tokio::select! {
+                biased;
+                () = stop.cancelled() => break,
+                Some(_) = connections.join_next() => {}
+                accepted = listener.accept() => match accepted {
+                    Ok((stream, _)) if connections.len() >= server.max_connections => server.refuse(stream),
+                    Ok((stream, _)) => {
+                        fault.ends();
+                        // A token of its own, because all connections would contend for a shared one.
+                        connections.spawn(connection::serve(server.clone(), stream, stop.child_token()));
+                    }
+                    Err(error) => {
+                        if fault.begins() {
+                            tracing::warn!(%error, "cannot accept connections; check the limit on open files");
+                        }
+                        sleep(ACCEPT_RETRY).await;
+                    }
+                },
+            }
+            server.traffic.open.set(connections.len() as i64);
+        }
+        drop(listener);
+        let _ = timeout(DRAIN, async { while connections.join_next().await.is_some() {} }).await;
+        connections.shutdown().await;
+    }
+
+    /// Says why without waiting for the request, so that refused connections take no room.
+    fn refuse(&self, stream: TcpStream) {
+        self.traffic.refused.inc();
+        let detail = format!(
+            "this listener has its {} connections; reuse connections or raise --max-connections",
+            self.max_connections
+        );
+        let problem = Problem::new(StatusCode::SERVICE_UNAVAILABLE, "busy", detail);
+        let response = problem.to_http("connection: close\r\nretry-after: 1\r\n");
+        let _ = stream.into_std().and_then(|mut stream| stream.write_all(response.as_bytes()));
+    }
+}
