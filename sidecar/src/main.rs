@@ -5,6 +5,7 @@ mod cli;
 mod discovery;
 mod disk;
 mod http;
+mod hub;
 mod member;
 mod ops;
 mod peer;

@@ -1,1 +1,166 @@
+//! A running member: the node, and the tasks that give it time, addresses, connections and a disk.
 
+use std::collections::BTreeSet;
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use covey_config::{Role, Settings, WhenFull};
+use covey_core::{Config, Node, State, WriterId};
+use tokio::net::TcpListener;
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+
+use crate::cache::Cache;
+use crate::discovery::Discovered;
+use crate::disk::{self, Disk, DiskError};
+use crate::hub::{Clocks, Hub};
+use crate::peer::Transport;
+use crate::tls::Tls;
+
+const TICK: Duration = Duration::from_millis(100);
+/// A joiner says what it waits for after this long, and again when that changes.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    #[error(transparent)]
+    Disk(#[from] DiskError),
+    #[error("cannot resolve --advertise {0:?}: {1}; give an IP address or a name that resolves here")]
+    Advertise(String, io::Error),
+    #[error("cannot start the member: {0}")]
+    Process(#[from] io::Error),
+}
+
+#[derive(Debug)]
+pub struct Member {
+    cache: Cache,
+    disk: Option<Disk>,
+    _tasks: JoinSet<()>,
+}
+
+impl Member {
+    /// Loads the disk, then looks for peers. The member is Ready later, unless it is alone.
+    pub async fn start(
+        settings: &Settings,
+        listener: TcpListener,
+        mut discovered: watch::Receiver<Discovered>,
+        tls: Option<Tls>,
+    ) -> Result<Self, StartError> {
+        let config = config(settings, advertised(settings, listener.local_addr()?).await?);
+        let clocks = Clocks::start();
+        let new_node = move || Node::new(config.clone(), clocks.now());
+        let (file, node) = match settings.data_dir.clone() {
+            None => (None, new_node()),
+            Some(directory) => {
+                let loading = tokio::task::spawn_blocking(move || disk::load(&directory, new_node));
+                let (file, node) = loading.await.map_err(io::Error::from)??;
+                tracing::info!(entries = node.gauges().entries, "loaded the disk");
+                (Some(file), node)
+            }
+        };
+
+        let (hub, orders) = Hub::new(node, clocks);
+        let hub = Arc::new(hub);
+        let cache = Cache::new(hub.clone(), settings);
+        let start_disk = |file| {
+            Disk::start(file, hub.clone(), settings.durability, orders.disk_syncs, cache.disk_health())
+        };
+        let disk = file.map(start_disk).transpose()?;
+        let found = discovered.borrow_and_update().clone();
+        hub.with(|node| {
+            node.discover(&found.addresses, found.expected);
+            node.start();
+        });
+
+        let transport = Transport::new(hub.clone(), settings, tls, cache.rejected_peers());
+        let mut tasks = JoinSet::new();
+        tasks.spawn(transport.clone().accept(listener));
+        tasks.spawn(transport.dial(orders.dials));
+        tasks.spawn(tick(hub.clone()));
+        tasks.spawn(explain_waiting(hub.clone()));
+        tasks.spawn(async move {
+            while discovered.changed().await.is_ok() {
+                let found = discovered.borrow_and_update().clone();
+                hub.with(|node| node.discover(&found.addresses, found.expected));
+            }
+        });
+        Ok(Self { cache, disk, _tasks: tasks })
+    }
+
+    pub fn cache(&self) -> Cache {
+        self.cache.clone()
+    }
+
+    /// Hands the last writes to the peers, then to the disk.
+    pub async fn stop(self) {
+        self.cache.leave().await;
+        if let Some(disk) = self.disk {
+            let _ = tokio::task::spawn_blocking(|| disk.stop()).await;
+        }
+    }
+}
+
+async fn advertised(settings: &Settings, listening: SocketAddr) -> Result<SocketAddr, StartError> {
+    let Some(text) = &settings.advertise else { return Ok(listening) };
+    if let Ok(ip) = text.trim_matches(['[', ']']).parse::<IpAddr>() {
+        return Ok(SocketAddr::new(ip, listening.port()));
+    }
+    let addresses = tokio::net::lookup_host(text).await;
+    let best = addresses.map(|found| found.min_by_key(|address| address.is_ipv4() != listening.is_ipv4()));
+    best.and_then(|best| best.ok_or(io::ErrorKind::NotFound.into()))
+        .map_err(|error| StartError::Advertise(text.clone(), error))
+}
+
+fn config(settings: &Settings, address: SocketAddr) -> Config {
+    let seeds: BTreeSet<_> = settings.seeds.iter().collect();
+    Config {
+        cluster: settings.cluster.clone(),
+        name: settings.name.clone(),
+        id: WriterId(rand::random_range(1..=u32::MAX)),
+        seed: rand::random(),
+        address,
+        edge: settings.role == Role::Edge,
+        read_only: settings.read_only,
+        has_disk: settings.data_dir.is_some(),
+        seeds: seeds.len().max(settings.discovery_service.is_some().into()),
+        max_memory: settings.max_memory as usize,
+        reject_when_full: settings.when_full == WhenFull::Reject,
+        log_size: settings.replication_log_size,
+        tombstone_grace: settings.tombstone_grace,
+        tombstone_retention: settings.tombstone_retention,
+        max_clock_skew: settings.max_clock_skew,
+        batch_size: settings.replication_batch_size,
+        chunk_size: settings.bootstrap_chunk_size,
+        batch_interval: settings.replication_interval,
+        repair_interval: settings.anti_entropy_interval,
+        peer_timeout: settings.replication_timeout,
+        retry_delay: settings.replication_retry_delay,
+        ack_timeout: settings.ack_timeout,
+    }
+}
+
+async fn tick(hub: Arc<Hub>) {
+    let config = &hub.config;
+    let paces =
+        [TICK, config.batch_interval, config.repair_interval, config.retry_delay, config.peer_timeout / 4];
+    let pace = paces.into_iter().filter(|pace| !pace.is_zero()).min().unwrap_or(TICK);
+    loop {
+        let busy = hub.with(Node::tick);
+        tokio::time::sleep(if busy { Duration::from_millis(1) } else { pace }).await;
+    }
+}
+
+async fn explain_waiting(hub: Arc<Hub>) {
+    let mut said = None;
+    loop {
+        hub.state_is(State::Joining).await;
+        tokio::time::sleep(PATIENCE).await;
+        let reason = hub.with(|node| node.waiting_for());
+        if let Some(waiting_for) = reason.as_ref().filter(|_| reason != said) {
+            tracing::warn!(member = hub.config.name, waiting_for, "not Ready yet");
+        }
+        said = reason;
+    }
+}

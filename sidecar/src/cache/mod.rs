@@ -1,1 +1,130 @@
+//! The cache as applications see it. Every front end is a thin layer over [`Cache`].
+//!
+//! Limits and readiness are checked here, so a front end cannot forget them.
 
+mod error;
+mod read;
+mod report;
+mod write;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::time::Duration;
+
+use covey_config::Settings;
+use covey_core::{Key, MAX_KEY_LEN, Millis, Node, State, Store};
+
+pub use error::Error;
+pub use read::{DumpCursor, Item};
+use report::Tally;
+pub use report::{Kind, MemberStatus, Status};
+pub use write::{Expiry, Put};
+
+use crate::disk::Health;
+use crate::hub::{Hub, wall_time};
+
+/// How long the peers get to close their sessions with a member that has left.
+const FAREWELL: Duration = Duration::from_secs(1);
+
+/// A cheap handle.
+#[derive(Clone, Debug)]
+pub struct Cache(Arc<Shared>);
+
+#[derive(Debug)]
+struct Shared {
+    hub: Arc<Hub>,
+    store: Arc<Store>,
+    max_value_size: usize,
+    default_ttl: Option<Duration>,
+    shutdown_timeout: Duration,
+    tally: Tally,
+    disk: Arc<Health>,
+    rejected_peers: Arc<AtomicU64>,
+}
+
+impl Cache {
+    pub fn new(hub: Arc<Hub>, settings: &Settings) -> Self {
+        Self(Arc::new(Shared {
+            store: hub.with(|node| node.store()),
+            hub,
+            max_value_size: settings.max_value_size as usize,
+            default_ttl: settings.default_ttl,
+            shutdown_timeout: settings.shutdown_timeout,
+            tally: Tally::default(),
+            disk: Arc::default(),
+            rejected_peers: Arc::default(),
+        }))
+    }
+
+    pub fn disk_health(&self) -> Arc<Health> {
+        self.0.disk.clone()
+    }
+
+    pub fn rejected_peers(&self) -> Arc<AtomicU64> {
+        self.0.rejected_peers.clone()
+    }
+
+    pub fn is_ready(&self) -> bool {
+        self.0.hub.is_ready()
+    }
+
+    pub async fn ready(&self) {
+        self.0.hub.state_is(State::Ready).await;
+    }
+
+    /// The time by which deadlines are judged.
+    pub fn now(&self) -> Millis {
+        self.0.store.time(wall_time())
+    }
+
+    pub fn max_value_size(&self) -> usize {
+        self.0.max_value_size
+    }
+
+    /// Compares digests with every linked member.
+    pub fn repair_now(&self) {
+        self.0.hub.with(Node::repair_now);
+    }
+
+    /// Hands over the last writes and leaves the cluster. The member is not Ready until it rejoins.
+    pub async fn leave(&self) {
+        let hub = &self.0.hub;
+        hub.with(Node::leave);
+        if tokio::time::timeout(self.0.shutdown_timeout, hub.state_is(State::Left)).await.is_err() {
+            tracing::warn!("the peers did not confirm the last writes within --shutdown-timeout");
+            hub.with(Node::abandon);
+        }
+        // The last answers are on their way, and a peer closes its session once it has them.
+        let closed = async {
+            while hub.with(|node| node.state() == State::Left && node.gauges().peers > 0) {
+                tokio::time::sleep(Duration::from_millis(5)).await;
+            }
+        };
+        let _ = tokio::time::timeout(FAREWELL, closed).await;
+    }
+
+    pub fn rejoin(&self) {
+        self.0.hub.with(Node::rejoin);
+    }
+
+    fn check_ready(&self) -> Result<(), Error> {
+        if self.is_ready() { Ok(()) } else { self.0.hub.with(|node| check_ready(node)) }
+    }
+}
+
+fn check_ready(node: &Node) -> Result<(), Error> {
+    match (node.state(), node.waiting_for()) {
+        (State::Ready, _) => Ok(()),
+        (State::Joining, Some(what)) => Err(Error::NotReady(format!("it is waiting for {what}"))),
+        (State::Joining, None) => Err(Error::NotReady("it is joining the cluster".into())),
+        (State::Leaving | State::Left, _) => Err(Error::NotReady("it has left the cluster".into())),
+    }
+}
+
+fn check_key(key: Key) -> Result<(), Error> {
+    if key.name.is_empty() { Err(Error::EmptyKey) } else { check_prefix(key) }
+}
+
+fn check_prefix(prefix: Key) -> Result<(), Error> {
+    if prefix.name.len() > MAX_KEY_LEN { Err(Error::KeyTooLong(prefix.name.len())) } else { Ok(()) }
+}

@@ -1,1 +1,95 @@
+//! Connections between members: one gRPC stream on one HTTP/2 connection for each session.
+//!
+//! This layer carries frames and knows nothing of their meaning. The node decides whom to dial, notices
+//! silence and ends sessions; a connection and all its tasks end with its session.
 
+mod accept;
+mod dial;
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+use covey_config::Settings;
+use covey_core::wire::Frame;
+use covey_core::wire::frame::Body;
+use covey_core::{Loss, SessionId};
+use futures::Stream;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio_util::sync::CancellationToken;
+use tonic::Streaming;
+
+use crate::hub::Hub;
+use crate::tls::Tls;
+
+const METHOD: &str = "/covey.peer.v1.Peer/Session";
+/// How much a peer may send ahead of what was applied. It bounds the memory that a session holds.
+const WINDOW: u32 = 2 << 20;
+const HTTP2_FRAME: u32 = 256 << 10;
+
+type Codec = tonic_prost::ProstCodec<Frame, Frame>;
+
+trait Socket: AsyncRead + AsyncWrite + Send + Unpin {}
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Socket for T {}
+
+#[derive(Debug)]
+pub struct Transport {
+    hub: Arc<Hub>,
+    tls: Option<Tls>,
+    compress: bool,
+    largest_frame: usize,
+    /// Connections that came in and never became a session.
+    rejected: Arc<AtomicU64>,
+}
+
+impl Transport {
+    pub fn new(hub: Arc<Hub>, settings: &Settings, tls: Option<Tls>, rejected: Arc<AtomicU64>) -> Arc<Self> {
+        // Members may differ in their value limit, so a frame may hold any value that this member could store.
+        let largest_frame = settings.max_memory.min(covey_config::LARGEST_VALUE).max(settings.max_value_size)
+            as usize
+            + (4 << 20);
+        Arc::new(Self { hub, tls, compress: settings.replication_compression, largest_frame, rejected })
+    }
+
+    /// HTTP/2 pulls from this only as fast as the peer reads, which is what makes batches adapt.
+    fn outgoing(&self, session: SessionId) -> Pin<Box<dyn Stream<Item = Frame> + Send>> {
+        let hub = self.hub.clone();
+        Box::pin(futures::stream::poll_fn(move |context| hub.poll_frame(session, context)))
+    }
+
+    async fn deliver(&self, session: SessionId, mut incoming: Streaming<Frame>) -> Loss {
+        loop {
+            let frame = match incoming.message().await {
+                Ok(Some(frame)) => frame,
+                Ok(None) => return Loss::Broken("it ended the session".into()),
+                Err(status) => return broken(&status),
+            };
+            let is_heavy = matches!(&frame.body, Some(Body::Batch(batch)) if batch.count > 100);
+            self.hub.receive(session, frame);
+            if is_heavy {
+                // A bootstrap must not keep requests on this thread waiting.
+                tokio::task::yield_now().await;
+            }
+        }
+    }
+}
+
+/// The innermost cause says the most.
+fn broken(error: &(dyn std::error::Error + 'static)) -> Loss {
+    let cause = std::iter::successors(Some(error), |error| error.source()).last().unwrap_or(error);
+    Loss::Broken(
+        cause
+            .downcast_ref::<tonic::Status>()
+            .map_or_else(|| cause.to_string(), |status| status.message().to_owned()),
+    )
+}
+
+/// Runs a connection's tasks until the token is cancelled, even if they are stuck on a peer that does not read.
+#[derive(Clone, Debug)]
+struct Until(CancellationToken);
+
+impl<F: Future<Output: Send> + Send + 'static> hyper::rt::Executor<F> for Until {
+    fn execute(&self, task: F) {
+        tokio::spawn(self.0.clone().run_until_cancelled_owned(task));
+    }
+}

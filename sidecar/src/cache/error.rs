@@ -1,0 +1,53 @@
+//! Why the cache did not do what was asked. Each message names the cause and the cure.
+
+use covey_core::{MAX_CONTENT_TYPE_LEN, MAX_KEY_LEN, Undone, Version};
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    #[error("this member is not Ready: {0}; try again shortly")]
+    NotReady(String),
+    #[error("this member is read-only; write through another member")]
+    ReadOnly,
+    #[error("the key is empty; give it at least one byte")]
+    EmptyKey,
+    #[error("the key has {0} bytes; shorten it to {MAX_KEY_LEN}")]
+    KeyTooLong(usize),
+    #[error(
+        "the value has at least {len} bytes, and the limit is {limit}; make it smaller, or raise --max-value-size"
+    )]
+    ValueTooLarge { len: usize, limit: usize },
+    #[error("the content type has {0} bytes; shorten it to {MAX_CONTENT_TYPE_LEN}")]
+    ContentTypeTooLong(usize),
+    #[error("the cache has no room for this value; delete keys, or raise --max-memory")]
+    Full,
+    #[error("ack=disk needs a disk; set --data-dir, or ask for ack=quorum")]
+    NoDisk,
+    #[error("the disk cannot be written: {0}; free or repair the volume, or ask for ack=quorum")]
+    DiskFailed(String),
+    #[error(
+        "the write was made, but was not acknowledged in time: {0}. It goes on spreading, and is safe to repeat"
+    )]
+    AckTimeout(String),
+    #[error(
+        "version {0} of the key has not reached this member in time; try again, or read without min_version"
+    )]
+    VersionTimeout(Version),
+    #[error(
+        "no majority of core members agrees on who owns the key, and nothing was written; try again when they reach each other"
+    )]
+    NoMajority,
+    #[error(
+        "the key's owner did not confirm in time, so the write may or may not have been made; read the key to find out"
+    )]
+    Undecided,
+}
+
+impl From<Undone> for Error {
+    fn from(undone: Undone) -> Self {
+        match undone {
+            Undone::NoMajority => Self::NoMajority,
+            Undone::Full => Self::Full,
+            Undone::Undecided => Self::Undecided,
+        }
+    }
+}

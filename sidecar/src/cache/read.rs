@@ -1,0 +1,117 @@
+//! Reads. They take a shard's lock at most, and never touch the disk or the network.
+
+use std::ops::ControlFlow;
+use std::sync::atomic::Ordering::Relaxed;
+
+use bytes::Bytes;
+use covey_core::{Key, Millis, Space, Value, Version, Walk};
+
+use super::{Cache, Error, check_key, check_prefix};
+use crate::hub::wall_time;
+
+/// A page or a chunk of a dump ends once it holds this much.
+const MOST_BYTES: usize = 4 << 20;
+const DUMP_ENTRIES: usize = 1000;
+
+/// A copy of a value.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Item {
+    pub version: Version,
+    pub value: Bytes,
+    pub content_type: Option<Bytes>,
+    pub deadline: Option<Millis>,
+}
+
+impl Item {
+    pub fn copy(version: Version, value: Value) -> Self {
+        let content_type = value.content_type.map(Bytes::copy_from_slice);
+        Self { version, value: Bytes::copy_from_slice(value.bytes), content_type, deadline: value.deadline }
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Page {
+    pub items: Vec<(Bytes, Item)>,
+    pub more: bool,
+}
+
+pub type DumpCursor = Walk;
+pub type Dumped = (Vec<(Space, Bytes, Item)>, Option<DumpCursor>);
+
+impl Cache {
+    /// Shows a value to `f` without copying it. `f` runs under a shard's lock.
+    pub fn read<R>(&self, key: Key, f: impl FnOnce(Version, Value) -> R) -> Result<Option<R>, Error> {
+        self.check_ready()?;
+        check_key(key)?;
+        let found = self.0.store.read(key, wall_time, f);
+        if found.is_some() { &self.0.tally.hits } else { &self.0.tally.misses }.fetch_add(1, Relaxed);
+        Ok(found)
+    }
+
+    /// Waits until the key is at `version` or a newer one here, live or dead.
+    pub async fn wait_for(&self, key: Key<'_>, version: Version) -> Result<(), Error> {
+        self.check_ready()?;
+        check_key(key)?;
+        let hub = &self.0.hub;
+        let arrival = async {
+            loop {
+                let received = hub.received.notified();
+                if hub.with(|node| node.has_reached(key, version)) {
+                    return;
+                }
+                received.await;
+            }
+        };
+        tokio::time::timeout(hub.config.ack_timeout, arrival)
+            .await
+            .map_err(|_| Error::VersionTimeout(version))
+    }
+
+    /// The first count or scan under a prefix builds the ordered index, which can take a while.
+    pub fn count(&self, prefix: Key) -> Result<u64, Error> {
+        self.check_ready()?;
+        check_prefix(prefix)?;
+        Ok(self.0.store.count(prefix))
+    }
+
+    /// The keys under a prefix that follow `after`, in order. Without `values` the items' bytes are empty.
+    pub fn scan(&self, prefix: Key, after: Option<&[u8]>, limit: usize, values: bool) -> Result<Page, Error> {
+        self.check_ready()?;
+        check_prefix(prefix)?;
+        let (mut page, mut bytes) = (Page::default(), 0);
+        self.0.store.scan(prefix, after, wall_time(), |key, version, value| {
+            page.more = page.items.len() >= limit || bytes >= MOST_BYTES;
+            if page.more {
+                return ControlFlow::Break(());
+            }
+            let value = if values { value } else { Value { bytes: &[], ..value } };
+            bytes += key.name.len() + value.bytes.len();
+            page.items.push((Bytes::copy_from_slice(key.name), Item::copy(version, value)));
+            ControlFlow::Continue(())
+        });
+        Ok(page)
+    }
+
+    /// The next chunk of all applications' values, in no order. A key that changes meanwhile may come twice.
+    pub fn dump(&self, cursor: DumpCursor) -> Result<Dumped, Error> {
+        self.check_ready()?;
+        let (mut items, mut bytes, now) = (Vec::new(), 0, self.now());
+        let next = self.0.store.walk(cursor, |entry| {
+            if items.len() >= DUMP_ENTRIES || bytes >= MOST_BYTES {
+                return ControlFlow::Break(());
+            }
+            if let Some(value) =
+                entry.body.value().filter(|value| !value.is_expired(now) && !entry.key.space.is_internal())
+            {
+                bytes += entry.key.name.len() + value.bytes.len();
+                items.push((
+                    entry.key.space,
+                    Bytes::copy_from_slice(entry.key.name),
+                    Item::copy(entry.version, value),
+                ));
+            }
+            ControlFlow::Continue(())
+        });
+        Ok((items, next))
+    }
+}

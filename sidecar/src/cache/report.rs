@@ -1,0 +1,177 @@
+//! What a member tells of itself and of its cluster. Neither report holds a key or a value.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use covey_config::Role;
+use covey_core::{MemberReport, State};
+use serde::Serialize;
+
+use super::Cache;
+
+/// What applications have done through this member.
+#[derive(Debug, Default)]
+pub(super) struct Tally {
+    pub hits: AtomicU64,
+    pub misses: AtomicU64,
+    pub puts: AtomicU64,
+    pub deletes: AtomicU64,
+    pub rejected: AtomicU64,
+    pub ack_timeouts: AtomicU64,
+}
+
+#[derive(Clone, Debug, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Status {
+    pub name: String,
+    pub cluster: String,
+    pub role: Role,
+    pub read_only: bool,
+    pub state: &'static str,
+    pub ready: bool,
+    pub waiting_for: Option<String>,
+    pub leader: Option<String>,
+    pub entries: u64,
+    pub memory_bytes: u64,
+    pub max_memory_bytes: u64,
+    /// Equal on members that hold the same versions of the same keys.
+    pub digest: String,
+    /// Why the disk cannot be written, while it cannot.
+    pub disk_error: Option<String>,
+    pub version: &'static str,
+    pub members: Vec<MemberStatus>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct MemberStatus {
+    pub name: String,
+    pub address: String,
+    pub role: Role,
+    pub read_only: bool,
+    pub state: &'static str,
+    pub ready: bool,
+    pub backlog: u64,
+    pub clock_skew_ms: i64,
+    pub agrees: Option<bool>,
+}
+
+fn role(edge: bool) -> Role {
+    if edge { Role::Edge } else { Role::Core }
+}
+
+fn word(state: State) -> &'static str {
+    match state {
+        State::Joining => "joining",
+        State::Ready => "ready",
+        State::Leaving => "leaving",
+        State::Left => "left",
+    }
+}
+
+impl From<MemberReport> for MemberStatus {
+    fn from(member: MemberReport) -> Self {
+        Self {
+            name: member.name,
+            address: member.address,
+            role: role(member.edge),
+            read_only: member.read_only,
+            state: word(member.state),
+            ready: member.state == State::Ready,
+            backlog: member.backlog,
+            clock_skew_ms: member.clock_skew_millis,
+            agrees: member.agrees,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Kind {
+    Counter,
+    Gauge,
+}
+
+/// A row gives a figure's name in JSON and in metrics, its kind, its help and its source.
+macro_rules! stats {
+    (|$cache:ident, $counters:ident, $gauges:ident| $($name:ident: $kind:ident, $help:literal = $value:expr;)+) => {
+        #[derive(Clone, Debug, Serialize)]
+        #[serde(rename_all = "camelCase")]
+        pub struct Stats {
+            $(#[doc = $help] pub $name: u64,)+
+        }
+
+        impl Stats {
+            pub fn each(&self) -> impl Iterator<Item = (&'static str, &'static str, Kind, u64)> {
+                [$((stringify!($name), $help, Kind::$kind, self.$name),)+].into_iter()
+            }
+        }
+
+        impl Cache {
+            pub fn stats(&self) -> Stats {
+                let $cache = &*self.0;
+                let ($counters, $gauges) = $cache.hub.with(|node| (node.counters(), node.gauges()));
+                Stats { $($name: $value,)+ }
+            }
+        }
+    };
+}
+
+stats! { |cache, counters, gauges|
+    entries: Gauge, "Live entries" = gauges.entries;
+    dead_entries: Gauge, "Deleted, expired and evicted entries that are still remembered" = gauges.dead_entries;
+    memory_bytes: Gauge, "Memory that counts against the limit" = gauges.memory_bytes;
+    max_memory_bytes: Gauge, "The memory limit" = cache.hub.config.max_memory as u64;
+    peers: Gauge, "Members with which there is a session" = gauges.peers;
+    waits: Gauge, "Acknowledgements and atomic writes under way" = gauges.waits;
+    hits: Counter, "Reads that found a value" = cache.tally.hits.load(Relaxed);
+    misses: Counter, "Reads that found none" = cache.tally.misses.load(Relaxed);
+    puts: Counter, "Values written through this member" = cache.tally.puts.load(Relaxed);
+    deletes: Counter, "Deletes made through this member" = cache.tally.deletes.load(Relaxed);
+    rejected: Counter, "Writes that were refused for lack of memory" = cache.tally.rejected.load(Relaxed);
+    ack_timeouts: Counter, "Writes whose acknowledgement did not come in time" = cache.tally.ack_timeouts.load(Relaxed);
+    replicated: Counter, "Changes taken from peers' logs" = counters.replicated;
+    bootstrapped: Counter, "Entries taken while joining" = counters.bootstrapped;
+    repaired: Counter, "Entries that a repair brought" = counters.repaired;
+    buried: Counter, "Values that came from before the floor and were dropped" = counters.buried;
+    expired: Counter, "Entries that expired" = counters.expired;
+    evicted: Counter, "Entries that this member chose to evict" = counters.evicted;
+    forgotten: Counter, "Dead entries that were forgotten" = counters.forgotten;
+    refused_for_skew: Counter, "Peers' entries that were refused as too far in the future" = counters.refused_for_skew;
+    refused_for_memory: Counter, "Peers' entries that were refused for lack of memory" = counters.refused_for_memory;
+    clock_resets: Counter, "Times that this member found its own clock to have run ahead" = counters.clock_resets;
+    log_overflows: Counter, "Times that a peer fell off the log and needed a repair" = counters.log_overflows;
+    rounds: Counter, "Rounds of bootstrap or repair that this member completed" = counters.rounds;
+    batches_sent: Counter, "Batches of changes sent to peers" = counters.batches_sent;
+    entries_sent: Counter, "Changes sent to peers" = counters.entries_sent;
+    sent_bytes: Counter, "Bytes of frames sent to peers, before compression" = counters.bytes_sent;
+    repair_sent_bytes: Counter, "The part of those bytes that served a bootstrap or a repair" = counters.repair_bytes_sent;
+    sessions_lost: Counter, "Sessions with peers that ended in a failure" = counters.sessions_lost;
+    peer_connections_rejected: Counter, "Connections to the peer port that never became a session" = cache.rejected_peers.load(Relaxed);
+    disk_commits: Counter, "Group commits" = cache.disk.commits.load(Relaxed);
+    disk_bytes: Gauge, "The size of the history on disk" = cache.disk.stored_bytes.load(Relaxed);
+    disk_failing: Gauge, "1 while the disk cannot be written" = cache.disk.failure.lock().is_some().into();
+}
+
+impl Cache {
+    pub fn status(&self) -> Status {
+        let config = &self.0.hub.config;
+        let (report, gauges) = self.0.hub.with(|node| (node.report(), node.gauges()));
+        Status {
+            name: config.name.clone(),
+            cluster: config.cluster.clone(),
+            role: role(config.edge),
+            read_only: config.read_only,
+            state: word(report.state),
+            ready: report.state == State::Ready,
+            waiting_for: report.waiting_for,
+            leader: report.leader,
+            entries: gauges.entries,
+            memory_bytes: gauges.memory_bytes,
+            max_memory_bytes: config.max_memory as u64,
+            digest: format!("{:016x}", report.digest),
+            disk_error: self.0.disk.failure.lock().clone(),
+            version: env!("CARGO_PKG_VERSION"),
+            members: report.members.into_iter().map(MemberStatus::from).collect(),
+        }
+    }
+}

@@ -1,0 +1,250 @@
+//! The node behind its one lock, and the delivery of its events to the tasks that wait for them.
+//!
+//! Requests, peer connections and the disk thread all reach the node through [`Hub::with`], which tells it
+//! the time first and acts on its events afterwards. Reads of the store do not come here.
+
+mod journal;
+mod spans;
+
+use std::collections::HashMap;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::task::{Context, Poll, Waker};
+use std::time::{Instant, SystemTime};
+
+use bytes::Bytes;
+use covey_core::wire::Frame;
+use covey_core::{
+    Ack, Config, Decided, Event, Key, Millis, Node, Now, Outgoing, SessionId, State, Ticket, Undone,
+};
+use parking_lot::Mutex;
+use tokio::sync::{Notify, mpsc, oneshot, watch};
+use tokio_util::sync::CancellationToken;
+
+use journal::Journal;
+use spans::Spans;
+
+pub fn wall_time() -> Millis {
+    Millis(SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64))
+}
+
+/// The clocks of one member.
+#[derive(Clone, Copy, Debug)]
+pub struct Clocks(Instant);
+
+impl Clocks {
+    pub fn start() -> Self {
+        Self(Instant::now())
+    }
+
+    pub fn now(self) -> Now {
+        Now { wall: wall_time(), uptime: self.0.elapsed() }
+    }
+}
+
+/// A session as its connection's task holds it.
+#[derive(Clone, Debug)]
+pub struct Session {
+    pub id: SessionId,
+    /// Cancelled when the node has forgotten the session.
+    pub closed: CancellationToken,
+}
+
+#[derive(Debug)]
+struct Connection {
+    sender: Option<Waker>,
+    closed: CancellationToken,
+    spans: Spans,
+}
+
+#[derive(Debug)]
+struct Inner {
+    node: Node,
+    connections: HashMap<SessionId, Connection>,
+    acks: HashMap<Ticket, oneshot::Sender<Result<(), String>>>,
+    decisions: HashMap<Ticket, oneshot::Sender<Result<Decided, Undone>>>,
+    journal: Journal,
+}
+
+impl Inner {
+    fn open(&mut self, id: SessionId) -> Session {
+        let closed = CancellationToken::new();
+        self.connections
+            .insert(id, Connection { sender: None, closed: closed.clone(), spans: Spans::default() });
+        Session { id, closed }
+    }
+
+    /// Makes the batches that carry the latest changes part of a trace.
+    fn trace(&mut self, traceparent: &str) {
+        self.connections.values_mut().for_each(|connection| connection.spans.follow(traceparent));
+    }
+}
+
+#[derive(Debug)]
+pub struct Hub {
+    pub config: Config,
+    /// Notified after entries from a peer were applied.
+    pub received: Notify,
+    inner: Mutex<Inner>,
+    clocks: Clocks,
+    ready: AtomicBool,
+    state: watch::Sender<State>,
+    /// Bounded by the number of addresses: the node dials each one once at a time.
+    dials: mpsc::UnboundedSender<(Session, SocketAddr)>,
+    disk: std::sync::mpsc::SyncSender<()>,
+}
+
+/// What the hub asks of the tasks that do I/O.
+#[derive(Debug)]
+pub struct Orders {
+    pub dials: mpsc::UnboundedReceiver<(Session, SocketAddr)>,
+    pub disk_syncs: std::sync::mpsc::Receiver<()>,
+}
+
+impl Hub {
+    pub fn new(node: Node, clocks: Clocks) -> (Self, Orders) {
+        let ((dials, to_dial), (disk, disk_syncs)) =
+            (mpsc::unbounded_channel(), std::sync::mpsc::sync_channel(1));
+        let (connections, acks, decisions, journal) = Default::default();
+        let hub = Self {
+            config: node.config().clone(),
+            received: Notify::new(),
+            state: watch::Sender::new(node.state()),
+            inner: Mutex::new(Inner { node, connections, acks, decisions, journal }),
+            clocks,
+            ready: AtomicBool::new(false),
+            dials,
+            disk,
+        };
+        (hub, Orders { dials: to_dial, disk_syncs })
+    }
+
+    pub fn is_ready(&self) -> bool {
+        self.ready.load(Ordering::Acquire)
+    }
+
+    pub async fn state_is(&self, wanted: State) {
+        // The sender lives as long as the hub does.
+        let _ = self.state.subscribe().wait_for(|state| *state == wanted).await;
+    }
+
+    pub fn with<R>(&self, f: impl FnOnce(&mut Node) -> R) -> R {
+        self.enter(|inner| f(&mut inner.node))
+    }
+
+    /// As [`Hub::with`], for a write: if the current span is sampled, its trace follows the write to the peers.
+    pub fn write<R>(&self, f: impl FnOnce(&mut Node) -> R) -> R {
+        let traceparent = spans::current_trace();
+        self.enter(|inner| {
+            traceparent.iter().for_each(|traceparent| inner.trace(traceparent));
+            f(&mut inner.node)
+        })
+    }
+
+    fn enter<R>(&self, f: impl FnOnce(&mut Inner) -> R) -> R {
+        let now = self.clocks.now();
+        let inner = &mut *self.inner.lock();
+        inner.node.advance(now);
+        let result = f(inner);
+        while let Some(event) = inner.node.next_event() {
+            self.act(inner, event);
+        }
+        result
+    }
+
+    fn act(&self, inner: &mut Inner, event: Event) {
+        inner.journal.note(&self.config, &event);
+        // A send fails only when nobody waits any more.
+        match event {
+            Event::Wake(session) => {
+                if let Some(sender) =
+                    inner.connections.get_mut(&session).and_then(|connection| connection.sender.take())
+                {
+                    sender.wake();
+                }
+            }
+            Event::Dial { session, address } => _ = self.dials.send((inner.open(session), address)),
+            Event::Close(session) => {
+                inner.connections.remove(&session).into_iter().for_each(|gone| gone.closed.cancel())
+            }
+            Event::SyncDisk => self.wake_disk(),
+            Event::Acknowledged { ticket, result } => {
+                _ = inner.acks.remove(&ticket).map(|ack| ack.send(result))
+            }
+            Event::Decided { ticket, result } => {
+                _ = inner.decisions.remove(&ticket).map(|decision| decision.send(result))
+            }
+            Event::StateChanged(state) => {
+                self.ready.store(state == State::Ready, Ordering::Release);
+                self.state.send_replace(state);
+            }
+            Event::RoundStarted { session, peer, bootstrap } => {
+                inner
+                    .connections
+                    .entry(session)
+                    .and_modify(|to| to.spans.start_round(&self.config.name, &peer, bootstrap));
+            }
+            Event::RoundEnded { session, summary } => {
+                inner.connections.entry(session).and_modify(|to| to.spans.end_round(summary));
+            }
+            _ => {}
+        }
+    }
+
+    pub fn wake_disk(&self) {
+        let _ = self.disk.try_send(());
+    }
+
+    /// Waits for every write made so far. The error says how far they have come.
+    pub async fn acknowledge(&self, ack: Ack) -> Result<(), String> {
+        let (sender, result) = oneshot::channel();
+        self.enter(|inner| inner.acks.insert(inner.node.acknowledge(ack), sender));
+        result.await.unwrap_or_else(|_| Err("the member has stopped".into()))
+    }
+
+    /// Has the key's owner decide an operation.
+    pub async fn request(&self, key: Key<'_>, operation: Bytes) -> Result<Decided, Undone> {
+        let (sender, result) = oneshot::channel();
+        self.enter(|inner| inner.decisions.insert(inner.node.request(key, operation), sender));
+        result.await.unwrap_or(Err(Undone::Undecided))
+    }
+
+    /// Begins a session on a connection that came in, unless the member has left.
+    pub fn accept(&self, remote: IpAddr) -> Option<Session> {
+        self.enter(|inner| inner.node.accept(remote).map(|id| inner.open(id)))
+    }
+
+    /// The next frame for a session; `None` when there will be no more.
+    pub fn poll_frame(&self, session: SessionId, context: &Context) -> Poll<Option<Frame>> {
+        self.enter(|Inner { node, connections, .. }| {
+            let Some(connection) = connections.get_mut(&session) else { return Poll::Ready(None) };
+            match node.poll(session) {
+                Outgoing::Frame(body) => {
+                    let traceparent =
+                        connection.spans.send(&self.config.name, node.peer_name(session), &body);
+                    Poll::Ready(Some(Frame {
+                        body: Some(body),
+                        traceparent: traceparent.unwrap_or_default(),
+                    }))
+                }
+                Outgoing::Idle => {
+                    connection.spans.idle();
+                    connection.sender = Some(context.waker().clone());
+                    Poll::Pending
+                }
+                Outgoing::Finished => Poll::Ready(None),
+            }
+        })
+    }
+
+    pub fn receive(&self, session: SessionId, frame: Frame) {
+        self.enter(|inner| {
+            let arrival = spans::Arrival::of(&self.config.name, &inner.node, session, &frame);
+            inner.node.receive(session, frame.body);
+            if let Some(traceparent) = arrival.and_then(|arrival| arrival.end(&inner.node, session)) {
+                inner.trace(&traceparent);
+            }
+        });
+        self.received.notify_waiters();
+    }
+}

@@ -1,0 +1,121 @@
+//! The connections that come in. Whatever one sends, only that connection suffers.
+
+use std::convert::Infallible;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use covey_core::wire::Frame;
+use futures::StreamExt;
+use hyper::body::Incoming;
+use hyper::server::conn::http2;
+use hyper_util::rt::TokioIo;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
+use tonic::codec::CompressionEncoding;
+use tonic::{Status, Streaming};
+
+use super::{Codec, HTTP2_FRAME, METHOD, Socket, Transport, Until, WINDOW};
+use crate::hub::Session;
+use crate::telemetry::Fault;
+
+/// Further connections are closed at once, and counted.
+const MOST_CONNECTIONS: usize = 4096;
+const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
+
+type Call = (Session, Streaming<Frame>);
+
+impl Transport {
+    /// Serves the peer port. Dropping the future ends the connections.
+    pub async fn accept(self: Arc<Self>, listener: TcpListener) {
+        let (mut connections, mut fault) = (JoinSet::new(), Fault::default());
+        loop {
+            let accepted = listener.accept().await;
+            while connections.try_join_next().is_some() {}
+            match accepted {
+                Ok(_) if connections.len() >= MOST_CONNECTIONS => _ = self.rejected.fetch_add(1, Relaxed),
+                Ok((tcp, remote)) => {
+                    fault.ends();
+                    let transport = self.clone();
+                    connections.spawn(async move {
+                        if transport.answer(tcp, remote.ip()).await.is_none() {
+                            transport.rejected.fetch_add(1, Relaxed);
+                        }
+                    });
+                }
+                Err(error) => {
+                    if fault.begins() {
+                        tracing::warn!(%error, "cannot accept peer connections");
+                    }
+                    tokio::time::sleep(PAUSE_AFTER_ERROR).await;
+                }
+            }
+        }
+    }
+
+    /// `None` if the connection never carried a session.
+    async fn answer(self: &Arc<Self>, tcp: TcpStream, remote: IpAddr) -> Option<()> {
+        tcp.set_nodelay(true).ok()?;
+        let socket: Box<dyn Socket> = match &self.tls {
+            Some(tls) => Box::new(
+                tls.accept(tcp)
+                    .await
+                    .inspect_err(|error| tracing::debug!(%remote, %error, "TLS failed"))
+                    .ok()?,
+            ),
+            None => Box::new(tcp),
+        };
+        let (ended, (calls, mut call)) = (CancellationToken::new(), mpsc::channel(1));
+        let _end_tasks = ended.drop_guard_ref();
+        let (transport, tasks) = (self.clone(), Until(ended.clone()));
+        let service = hyper::service::service_fn(move |request| {
+            transport.clone().respond(request, remote, calls.clone())
+        });
+        let connection = http2::Builder::new(tasks.clone())
+            .initial_stream_window_size(WINDOW)
+            .initial_connection_window_size(WINDOW)
+            .max_frame_size(HTTP2_FRAME)
+            .max_concurrent_streams(1)
+            .serve_connection(TokioIo::new(socket), service);
+        hyper::rt::Executor::execute(&tasks, connection);
+
+        let (session, incoming) =
+            tokio::time::timeout(self.hub.config.peer_timeout, call.recv()).await.ok()??;
+        drop(call);
+        if let Some(loss) = session.closed.run_until_cancelled(self.deliver(session.id, incoming)).await {
+            self.hub.with(|node| node.closed(session.id, loss));
+        }
+        Some(())
+    }
+
+    async fn respond(
+        self: Arc<Self>,
+        request: http::Request<Incoming>,
+        remote: IpAddr,
+        calls: mpsc::Sender<Call>,
+    ) -> Result<http::Response<tonic::body::Body>, Infallible> {
+        if request.uri().path() != METHOD {
+            return Ok(Status::unimplemented("this is Covey's peer port").into_http());
+        }
+        let begin = |request: tonic::Request<Streaming<Frame>>| {
+            let call = calls
+                .try_reserve()
+                .map_err(|_| Status::already_exists("a connection carries one session"))?;
+            let session =
+                self.hub.accept(remote).ok_or_else(|| Status::not_found("it has left the cluster"))?;
+            let outgoing = self.outgoing(session.id).map(Ok);
+            call.send((session, request.into_inner()));
+            Ok(tonic::Response::new(outgoing))
+        };
+        let mut grpc = tonic::server::Grpc::new(Codec::default())
+            .max_decoding_message_size(self.largest_frame)
+            .accept_compressed(CompressionEncoding::Gzip);
+        if self.compress {
+            grpc = grpc.send_compressed(CompressionEncoding::Gzip);
+        }
+        Ok(grpc.streaming(tower::service_fn(|request| std::future::ready(begin(request))), request).await)
+    }
+}

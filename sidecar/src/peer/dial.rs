@@ -1,0 +1,77 @@
+//! The connections that this member makes.
+
+use std::io::ErrorKind;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use covey_core::Loss;
+use http::Uri;
+use http::uri::PathAndQuery;
+use hyper::client::conn::http2;
+use hyper::rt::Executor;
+use hyper_util::rt::TokioIo;
+use tokio::net::TcpStream;
+use tokio::sync::mpsc::UnboundedReceiver;
+use tokio::task::JoinSet;
+use tonic::codec::CompressionEncoding;
+
+use super::{Codec, HTTP2_FRAME, METHOD, Socket, Transport, Until, WINDOW, broken};
+use crate::hub::Session;
+
+impl Transport {
+    /// Dials as the node asks. Dropping the future ends the connections.
+    pub async fn dial(self: Arc<Self>, mut orders: UnboundedReceiver<(Session, SocketAddr)>) {
+        let mut connections = JoinSet::new();
+        while let Some((session, address)) = orders.recv().await {
+            while connections.try_join_next().is_some() {}
+            let transport = self.clone();
+            connections.spawn(async move {
+                let _end_tasks = session.closed.drop_guard_ref();
+                if let Some(Ok(loss) | Err(loss)) =
+                    session.closed.run_until_cancelled(transport.call(&session, address)).await
+                {
+                    transport.hub.with(|node| node.closed(session.id, loss));
+                }
+            });
+        }
+    }
+
+    async fn call(&self, session: &Session, address: SocketAddr) -> Result<Loss, Loss> {
+        let tcp = TcpStream::connect(address).await.map_err(|error| match error.kind() {
+            ErrorKind::ConnectionRefused => Loss::Refused,
+            _ => broken(&error),
+        })?;
+        tcp.set_nodelay(true).map_err(|error| broken(&error))?;
+        let socket: Box<dyn Socket> = match &self.tls {
+            Some(tls) => Box::new(
+                tls.connect(tcp).await.map_err(|error| Loss::Broken(format!("TLS failed: {error}")))?,
+            ),
+            None => Box::new(tcp),
+        };
+
+        let tasks = Until(session.closed.clone());
+        let (mut requests, connection) = http2::Builder::new(tasks.clone())
+            .initial_stream_window_size(WINDOW)
+            .initial_connection_window_size(WINDOW)
+            .max_frame_size(HTTP2_FRAME)
+            .handshake(TokioIo::new(socket))
+            .await
+            .map_err(|error| broken(&error))?;
+        tasks.execute(connection);
+
+        let service = tower::service_fn(move |request| requests.send_request(request));
+        let mut grpc = tonic::client::Grpc::with_origin(service, Uri::from_static("http://covey"))
+            .max_decoding_message_size(self.largest_frame)
+            .accept_compressed(CompressionEncoding::Gzip);
+        if self.compress {
+            grpc = grpc.send_compressed(CompressionEncoding::Gzip);
+        }
+        let request = tonic::Request::new(self.outgoing(session.id));
+        let response = grpc.streaming(request, PathAndQuery::from_static(METHOD), Codec::default()).await;
+        let response = response.map_err(|status| match status.code() {
+            tonic::Code::NotFound => Loss::Refused,
+            _ => broken(&status),
+        })?;
+        Ok(self.deliver(session.id, response.into_inner()).await)
+    }
+}
