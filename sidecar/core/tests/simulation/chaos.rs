@@ -1,0 +1,210 @@
+//! Makes a scenario out of a seed: a cluster, a load and a run of faults, after which everything is mended.
+
+use crate::dice::Dice;
+use crate::script::Outcome::*;
+use crate::script::Step::*;
+use crate::script::*;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Family {
+    /// Any fault but a wrong clock. Dead entries outlive the run.
+    Faults,
+    /// The same, and dead entries are forgotten once all have them.
+    ShortGrace,
+    /// The same, and dead entries are forgotten within seconds whoever is away.
+    ShortRetention,
+    /// The same, at the memory limit.
+    Full,
+    /// The same, and one clock is a year off now and then.
+    WrongClock,
+    /// Rolling restarts and scaling alone, which must lose nothing.
+    Operations,
+    /// Increments, while one member at a time is restarted or crashes.
+    Counting,
+}
+
+pub fn generate(seed: u64) -> (Family, Scenario) {
+    use Family::*;
+    let families = [Faults, ShortGrace, ShortRetention, Full, WrongClock, Operations, Counting];
+    let (family, mut dice) = (families[(seed % 7) as usize], Dice::new(!seed));
+    let cluster = cluster(family, &mut dice);
+    let mut author = Author { family, dice, cluster, steps: Vec::new() };
+    match family {
+        Operations => author.operate(),
+        Counting => author.count(),
+        _ => author.torment(),
+    }
+    (family, Scenario { cluster: author.cluster, steps: author.steps })
+}
+
+fn cluster(family: Family, dice: &mut Dice) -> Cluster {
+    let needs_three = matches!(family, Family::WrongClock | Family::Counting | Family::Operations);
+    let mut members =
+        vec![Role::Core; dice.pick(if needs_three { &[3, 3, 4, 5] } else { &[2, 3, 3, 3, 4, 5] })];
+    for _ in 0..dice.below(3) {
+        members.push(dice.pick(&[
+            Role::Edge,
+            Role::Edge,
+            Role::Edge,
+            Role::ReadOnlyEdge,
+            Role::ReadOnlyCore,
+        ]));
+    }
+    let usual = Cluster::of(&members);
+    Cluster {
+        disks: dice.percent(60),
+        kubernetes: family == Family::Operations || dice.percent(60),
+        memory: match family {
+            Family::Full => {
+                dice.pick(&[Memory::Evict(48 << 10), Memory::Evict(96 << 10), Memory::Reject(96 << 10)])
+            }
+            _ => Memory::Ample,
+        },
+        log_size: dice.pick(&[16, 64, 4096]),
+        batch_size: dice.pick(&[1, 4, 100]),
+        batch_interval: dice.pick(&[0, 0, 50]),
+        repair_interval: dice.pick(&[0, 0, 2 * SECOND]),
+        grace: match family {
+            Family::ShortGrace | Family::Operations => 2 * MAX_SKEW,
+            Family::ShortRetention => SECOND,
+            _ => usual.grace,
+        },
+        retention: if family == Family::ShortRetention {
+            dice.pick(&[SECOND, 4 * SECOND])
+        } else {
+            usual.retention
+        },
+        ..usual
+    }
+}
+
+struct Author {
+    family: Family,
+    dice: Dice,
+    cluster: Cluster,
+    steps: Vec<Step>,
+}
+
+impl Author {
+    fn anyone(&mut self) -> Id {
+        self.dice.below(self.cluster.members.len())
+    }
+
+    fn pause(&mut self) -> Step {
+        let most = self.dice.pick(&[5, 50, 500, 2 * SECOND, 6 * SECOND]);
+        Wait(self.dice.within(0..=most))
+    }
+
+    fn weather(&mut self) -> Step {
+        let (delay, loss_percent) = (self.dice.pick(&[1, 5, 20]), self.dice.pick(&[0, 0, 2]));
+        Network { delay, loss_percent, window: self.dice.pick(&[256, 4 << 10, 64 << 10]) }
+    }
+
+    fn skew(&mut self, id: Id) -> Step {
+        SetClock(id, self.dice.within(0..=MAX_SKEW / 2) as i64 - MAX_SKEW as i64 / 4)
+    }
+
+    fn mixed_load(&mut self) -> Step {
+        let keys = if self.family == Family::Full { 150 } else { self.dice.pick(&[4, 24, 60]) };
+        Run(Load::Mixed {
+            keys,
+            pause: self.dice.pick(&[30, 100, 400]) / if self.family == Family::Full { 3 } else { 1 },
+        })
+    }
+
+    fn torment(&mut self) {
+        let (everyone, victim) = (0..self.cluster.members.len(), self.anyone());
+        let opening = [self.weather(), self.mixed_load(), StartAll, Wait(self.dice.within(0..=3 * SECOND))];
+        self.steps.extend(opening);
+        for _ in 0..self.dice.within(4..=20) {
+            let (one, other, pause) = (self.anyone(), self.anyone(), self.pause());
+            let fault = match self.dice.below(24) {
+                0 => vec![Crash(one)],
+                1 => vec![Crash(one), pause, Start(one)],
+                2 => vec![PowerOff(one), pause, Start(one)],
+                3 => vec![LoseDisk(one), pause, Start(one)],
+                4 => vec![Terminate(one)],
+                5 => vec![Stop(one), Start(one)],
+                6 => vec![Leave(one), pause, Rejoin(one)],
+                7 => vec![Freeze(one), pause, Thaw(one)],
+                8 => vec![Block(one, other)],
+                9 | 10 => vec![Cut(one, other)],
+                11 => vec![Isolate(one)],
+                12 | 13 => vec![ResetConnections(one, other)],
+                14 => vec![self.weather()],
+                15 => vec![self.skew(one)],
+                16 => everyone.clone().map(Crash).chain([pause, StartAll]).collect(),
+                17 | 18 => vec![StartAll],
+                19..22 if self.family == Family::WrongClock => {
+                    vec![SetClock(victim, self.dice.pick(&[YEAR, YEAR, -YEAR, 0]))]
+                }
+                _ => vec![Heal],
+            };
+            let pause = self.pause();
+            self.steps.extend(fault.into_iter().chain([pause]));
+        }
+        // Members that are full agree again only when there is room for all that they hold together.
+        if matches!(self.cluster.memory, Memory::Reject(_)) {
+            self.steps.push(Run(Load::None));
+            self.steps.extend([Heal, StartAll, Wait(5 * SECOND)]);
+            self.steps.extend(
+                everyone.clone().flat_map(|id| {
+                    ["k0", "k1", "k2", "k3", "k4", "k5"].map(|prefix| DeletePrefix(id, prefix))
+                }),
+            );
+        }
+        self.steps.extend([Heal, Run(Load::None), SetClock(victim, 0)]);
+        self.steps.extend(
+            everyone
+                .map(Stop)
+                .filter(|stop| matches!(stop, Stop(id) if is_terminated(&self.steps, *id)))
+                .collect::<Vec<_>>(),
+        );
+        let load = self.mixed_load();
+        self.steps.extend([StartAll, Settle, load, Wait(SECOND), Settle]);
+    }
+
+    fn operate(&mut self) {
+        let spare =
+            self.cluster.members.iter().rposition(|role| *role == Role::Core).expect("there are cores");
+        let opening = [self.weather(), StartAll, Settle, self.mixed_load(), Wait(SECOND)];
+        self.steps.extend(opening);
+        let mut scaled_in = false;
+        for _ in 0..self.dice.within(3..=10) {
+            let (one, pause) = (self.anyone(), self.pause());
+            let change = match (one == spare, scaled_in) {
+                (true, true) => vec![ScaleOut(one), AwaitReady(one)],
+                (true, false) => vec![ScaleIn(one)],
+                _ => vec![Replace(one)],
+            };
+            scaled_in ^= one == spare;
+            self.steps.extend(change.into_iter().chain(self.dice.percent(50).then_some(pause)));
+        }
+        self.steps.extend([Settle, Expect(NothingLost)]);
+    }
+
+    fn count(&mut self) {
+        let (total, crashes) = (400, self.dice.percent(50));
+        let opening = [
+            self.weather(),
+            StartAll,
+            Settle,
+            Run(Load::Increments { clients: self.dice.pick(&[1, 4, 30]), total }),
+        ];
+        self.steps.extend(opening);
+        for _ in 0..self.dice.within(2..=6) {
+            let (one, pause) = (self.anyone(), Wait(self.dice.within(0..=300)));
+            let change = if crashes {
+                vec![Crash(one), pause, Start(one), AwaitReady(one)]
+            } else {
+                vec![Replace(one)]
+            };
+            self.steps.extend([pause].into_iter().chain(change));
+        }
+        self.steps.extend([Settle, Expect(CountedOnce)]);
+    }
+}
+
+fn is_terminated(steps: &[Step], id: Id) -> bool {
+    steps.iter().any(|step| matches!(step, Terminate(other) if *other == id))
+}

@@ -1,0 +1,201 @@
+//! The guarantees that speak of the whole cluster, checked against the ledger.
+
+use std::collections::BTreeMap;
+use std::ops::ControlFlow;
+use std::time::Duration;
+
+use covey_core::{Key, Node, State, Version, Walk};
+
+use crate::ledger::{Mark, holds, served};
+use crate::script::{Id, PEER_TIMEOUT};
+use crate::world::World;
+
+const SETTLING_TIME: Duration = Duration::from_secs(90);
+
+impl World {
+    fn voters(&self) -> impl Iterator<Item = &Node> {
+        self.running().map(|(_, node)| node).filter(|node| node.config().is_voter())
+    }
+
+    /// Guarantees 6 and 7, after every call into a node.
+    pub fn check_bounds(&mut self, id: Id) {
+        let node = &self.process(id).node;
+        let (used, limit, time) = (node.gauges().memory_bytes, node.config().max_memory as u64, node.time());
+        assert!(used <= limit, "guarantee 6: m{id} uses {used} of {limit} bytes");
+        if self.is_credible(time) {
+            self.ledger.time = self.ledger.time.max(time);
+        } else {
+            assert!(self.wrong_clock == Some(id), "guarantee 7: the time of m{id} is {time:?}");
+        }
+    }
+
+    /// For each key, the latest fact that every running voter has. Any of them may become a joiner's source.
+    pub fn common_ground(&self) -> Vec<(String, Mark)> {
+        if !self.voters().any(|node| node.state().is_whole()) {
+            return Vec::new();
+        }
+        let common = self.ledger.keys.iter().filter_map(|(key, history)| {
+            let mut facts = history.iter().rev().filter(|(_, fact)| !fact.lost);
+            let (mark, _) =
+                facts.find(|(mark, fact)| self.voters().all(|node| holds(node, key, **mark, fact)))?;
+            Some((key.clone(), *mark))
+        });
+        common.collect()
+    }
+
+    /// Guarantees 3 and 4 at the moment that a member becomes Ready.
+    pub fn check_whole(&mut self, id: Id) {
+        // A majority that has long heard nothing of the rest founds the cluster anew, with what it has.
+        let waited = self.now - self.process(id).joining_since;
+        let others = self.voters().filter(|node| node.state().is_whole()).count().saturating_sub(1);
+        if waited >= Duration::from_millis(6 * PEER_TIMEOUT) && 2 * others < self.replicas() {
+            self.forgive_debts();
+        }
+        let owed = std::mem::take(&mut self.process(id).owed);
+        for (key, mark) in owed.iter().filter(|_| self.wrong_clock != Some(id)) {
+            let node = &self.members[id].process.as_ref().expect("it runs").node;
+            if let Err(fault) = self.judge_key(id, key, served(node, key), *mark) {
+                panic!("{fault}, on m{id} as it becomes Ready");
+            }
+        }
+    }
+
+    fn forgive_debts(&mut self) {
+        self.members
+            .iter_mut()
+            .flat_map(|member| &mut member.process)
+            .for_each(|process| process.owed.clear());
+    }
+
+    fn judge_key(&self, id: Id, key: &str, served: Option<Version>, owed: Mark) -> Result<(), String> {
+        if served.is_none() && self.may_miss(id, key, owed.version) {
+            Ok(())
+        } else {
+            self.ledger.judge(key, served, owed)
+        }
+    }
+
+    /// A read-only member cannot hand on a version that its source lacks, and must not go back from it.
+    fn may_miss(&self, id: Id, key: &str, version: Version) -> bool {
+        let process = self.members[id].process.as_ref().expect("it runs");
+        process.node.config().read_only && process.node.has_reached(Key::new(key.as_bytes()), version) && {
+            let mut later = self.ledger.keys[key].range(Mark { version, dead: false }..);
+            later.any(|(_, fact)| fact.lost || fact.exposed)
+                || process.witness.latest(key).is_some_and(|seen| seen > Mark { version, dead: false })
+        }
+    }
+
+    /// Finds the facts that no member which could hand them on has any more.
+    pub fn note_losses(&mut self) {
+        if !self.voters().any(|node| node.state().is_whole()) {
+            self.forgive_debts();
+        }
+        let copies = self.members.iter().filter_map(|member| {
+            member.process.as_ref().map(|process| &process.node).or(member.remains.as_ref())
+        });
+        let copies: Vec<_> = copies.filter(|node| !node.config().read_only).collect();
+        for (key, history) in &mut self.ledger.keys {
+            for (mark, fact) in history.iter_mut().rev().filter(|(_, fact)| !fact.lost) {
+                if copies.iter().any(|node| holds(node, key, *mark, fact)) {
+                    break;
+                }
+                fact.lost = true;
+                self.ledger.losses.push(format!("{key} {mark:?}"));
+            }
+        }
+    }
+
+    /// Notes which values are on all members at once, so that no floor may take them any more.
+    pub fn note_anchors(&mut self) {
+        for (key, history) in &mut self.ledger.keys {
+            let Some((mark, fact)) = history.iter_mut().next_back().filter(|(_, fact)| fact.exposed) else {
+                continue;
+            };
+            let has_it = |node: &Node| node.config().read_only || holds(node, key, *mark, fact);
+            let anchored = self.members.iter().all(|member| match (&member.process, &member.remains) {
+                (Some(process), _) if member.disk.is_some() => has_it(&process.node) && self.is_calm,
+                (Some(process), _) => has_it(&process.node),
+                (_, Some(remains)) => {
+                    has_it(remains) || !remains.has_reached(Key::new(key.as_bytes()), mark.version)
+                }
+                _ => true,
+            });
+            fact.anchored |= anchored && !fact.lost && self.wrong_clock.is_none();
+        }
+    }
+
+    /// Guarantee 2: why the running members do not agree yet.
+    fn disagreement(&self) -> Option<String> {
+        if let Some((id, node)) = self.running().find(|(_, node)| node.state() != State::Ready) {
+            return Some(format!("m{id} is {:?} and waits for {:?}", node.state(), node.waiting_for()));
+        } else if let Some((id, _)) = self.running().find(|(_, node)| node.gauges().waits > 0) {
+            return Some(format!("m{id} has calls under way"));
+        }
+        let (first, model) = self.running().find(|(_, node)| node.config().is_voter())?;
+        let (digest, model) = (model.report().digest, contents(model));
+        for (id, node) in self.running() {
+            let own = contents(node);
+            let differs = |key: &&String| match (own.get(*key), model.get(*key)) {
+                (None, Some(version)) => !self.may_miss(id, key, *version),
+                (own, model) => own != model,
+            };
+            if let Some(key) = own.keys().chain(model.keys()).find(differs) {
+                return Some(format!(
+                    "{key} is {:?} on m{id} and {:?} on m{first}",
+                    own.get(key),
+                    model.get(key)
+                ));
+            }
+            assert_eq!(own == model, node.report().digest == digest, "the digests of m{id} and m{first} lie");
+        }
+        None
+    }
+
+    /// Guarantees 2 to 4, once nothing is written any more.
+    pub fn settle(&mut self) {
+        let deadline = self.now + SETTLING_TIME;
+        let mut agreements = 0;
+        while agreements < 2 {
+            self.run_for(Duration::from_millis(1200));
+            match self.disagreement() {
+                Some(reason) if self.now > deadline => panic!("guarantee 2: {reason}"),
+                Some(_) => agreements = 0,
+                None => agreements += 1,
+            }
+        }
+        for (key, history) in &self.ledger.keys {
+            let is_away = |mark, fact| {
+                self.members
+                    .iter()
+                    .flat_map(|member| &member.remains)
+                    .any(|node| holds(node, key, mark, fact))
+                    && !self.voters().any(|node| holds(node, key, mark, fact))
+            };
+            let owed = history.iter().rev().find(|(mark, fact)| !fact.lost && !is_away(**mark, fact));
+            for (id, node) in self.running() {
+                let served = served(node, key);
+                if let Some(version) = served {
+                    assert!(
+                        self.is_credible(version.stamp.time()),
+                        "guarantee 7: m{id} serves {key}@{version}"
+                    );
+                }
+                if let Some(Err(fault)) = owed.map(|(mark, _)| self.judge_key(id, key, served, *mark)) {
+                    panic!("{fault}, on m{id}");
+                }
+            }
+        }
+        self.is_calm = self.network.blocked.is_empty();
+    }
+}
+
+fn contents(node: &Node) -> BTreeMap<String, Version> {
+    let mut live = BTreeMap::new();
+    node.store().walk(Walk::default(), |entry| {
+        if entry.is_live() {
+            live.insert(String::from_utf8_lossy(entry.key.name).into(), entry.version);
+        }
+        ControlFlow::Continue(())
+    });
+    live
+}

@@ -1,0 +1,111 @@
+//! Everything that has happened to each key, as an observer outside the cluster knows it.
+
+use std::collections::BTreeMap;
+
+use covey_core::{Body, Cause, Key, Millis, Node, Value, Version};
+use xxhash_rust::xxh3::xxh3_64;
+
+/// A point in a key's history. The order restates the merge rule, without the code that is under test.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Mark {
+    pub version: Version,
+    pub dead: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Fact {
+    pub checksum: u64,
+    pub deadline: Option<Millis>,
+    /// Every copy went with a process or a disk, though one may still be on its way.
+    pub lost: bool,
+    /// No floor can bury it by right, since it was on every member at once.
+    pub anchored: bool,
+    /// A floor may bury it until it is anchored.
+    pub exposed: bool,
+}
+
+pub type History = BTreeMap<Mark, Fact>;
+
+#[derive(Debug, Default)]
+pub struct Ledger {
+    pub keys: BTreeMap<String, History>,
+    prefixes: Vec<(String, Version)>,
+    /// The latest time that any credible clock has shown.
+    pub time: Millis,
+    /// The keys whose latest write was lost.
+    pub losses: Vec<String>,
+}
+
+impl Ledger {
+    fn history(&mut self, key: &str) -> &mut History {
+        if !self.keys.contains_key(key) {
+            // Nobody has followed who holds these, so they may have been lost.
+            let covering = self.prefixes.iter().filter(|(prefix, _)| key.starts_with(prefix));
+            let fact = Fact { lost: true, ..Fact::default() };
+            let history = covering.map(|&(_, version)| (Mark { version, dead: true }, fact)).collect();
+            self.keys.insert(key.into(), history);
+        }
+        self.keys.get_mut(key).expect("it was inserted")
+    }
+
+    pub fn record(&mut self, key: &str, version: Version, value: Option<Value>) -> &mut Fact {
+        let fact = Fact {
+            checksum: value.map_or(0, |value| xxh3_64(value.bytes)),
+            deadline: value.and_then(|value| value.deadline),
+            ..Fact::default()
+        };
+        let known = self.history(key).entry(Mark { version, dead: value.is_none() }).or_insert(fact);
+        assert_eq!(
+            (known.checksum, known.deadline),
+            (fact.checksum, fact.deadline),
+            "{key}@{version} has changed"
+        );
+        known
+    }
+
+    pub fn record_prefix(&mut self, prefix: &str, version: Version, lost: bool) {
+        for (_, history) in self.keys.iter_mut().filter(|(key, _)| key.starts_with(prefix)) {
+            history.insert(Mark { version, dead: true }, Fact { lost, ..Fact::default() });
+        }
+        self.prefixes.push((prefix.into(), version));
+    }
+
+    /// Judges what a member serves for a key that must have come at least as far as `owed`.
+    pub fn judge(&self, key: &str, served: Option<Version>, owed: Mark) -> Result<(), String> {
+        let history = &self.keys[key];
+        let explains_a_miss = |(mark, fact): (&Mark, &Fact)| {
+            mark.dead
+                || fact.deadline.is_some_and(|deadline| deadline <= self.time)
+                || (fact.exposed && !fact.anchored)
+        };
+        match served {
+            Some(version) if (Mark { version, dead: false }) < owed => {
+                Err(format!("guarantee 3: {key}@{version} is back after {owed:?}"))
+            }
+            None if !history.range(owed..).any(explains_a_miss) => {
+                Err(format!("guarantee 4: {key} is missing, though nothing ended {owed:?}"))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+/// Whether a node has a fact or a later one, so that it can pass it on.
+pub fn holds(node: &Node, key: &str, mark: Mark, fact: &Fact) -> bool {
+    let key = Key::new(key.as_bytes());
+    match node.with_entry(key, |entry| {
+        entry.map(|entry| (entry.version, entry.is_live(), entry.body == Body::Dead(Cause::Withheld)))
+    }) {
+        Some((version, _, true)) => version > mark.version,
+        Some((version, live, _)) if live || version >= mark.version => Mark { version, dead: !live } >= mark,
+        _ => {
+            let is_over = mark.dead || fact.deadline.is_some_and(|deadline| deadline <= node.time());
+            is_over && node.has_reached(key, mark.version)
+        }
+    }
+}
+
+/// The version that an application would read.
+pub fn served(node: &Node, key: &str) -> Option<Version> {
+    node.store().read(Key::new(key.as_bytes()), || node.time(), |version, _| version)
+}

@@ -1,0 +1,211 @@
+//! The words in which scenarios are written. Spans of time are in milliseconds.
+
+use std::time::Duration;
+
+use covey_core::{Ack, Config};
+
+/// A member, by its place in [`Cluster::members`].
+pub type Id = usize;
+pub const A: Id = 0;
+pub const B: Id = 1;
+pub const C: Id = 2;
+pub const D: Id = 3;
+pub const E: Id = 4;
+
+pub const SECOND: u64 = 1000;
+pub const HOUR: u64 = 3600 * SECOND;
+pub const YEAR: i64 = 365 * 24 * HOUR as i64;
+pub const MAX_SKEW: u64 = 2 * SECOND;
+pub const PEER_TIMEOUT: u64 = 3 * SECOND;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Core,
+    Edge,
+    ReadOnlyCore,
+    ReadOnlyEdge,
+}
+
+impl Role {
+    pub fn is_edge(self) -> bool {
+        matches!(self, Self::Edge | Self::ReadOnlyEdge)
+    }
+
+    pub fn writes(self) -> bool {
+        matches!(self, Self::Core | Self::Edge)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Memory {
+    Ample,
+    Evict(usize),
+    Reject(usize),
+}
+
+#[derive(Clone, Debug)]
+pub struct Cluster {
+    pub members: Vec<Role>,
+    /// Whether core members keep disks.
+    pub disks: bool,
+    /// Discovery follows scaling and tells the number of replicas. Otherwise it is a fixed list of seeds.
+    pub kubernetes: bool,
+    pub memory: Memory,
+    pub log_size: usize,
+    pub batch_size: usize,
+    pub batch_interval: u64,
+    pub repair_interval: u64,
+    pub grace: u64,
+    pub retention: u64,
+}
+
+impl Cluster {
+    /// Periodic repair is off, so that it cannot cover up for the streams.
+    pub fn of(members: &[Role]) -> Self {
+        Self {
+            members: members.to_vec(),
+            disks: false,
+            kubernetes: true,
+            memory: Memory::Ample,
+            log_size: 4096,
+            batch_size: 100,
+            batch_interval: 0,
+            repair_interval: 0,
+            grace: HOUR,
+            retention: 24 * HOUR,
+        }
+    }
+
+    pub fn configure(&self, id: Id, config: Config) -> Config {
+        let (role, millis) = (self.members[id], Duration::from_millis);
+        Config {
+            edge: role.is_edge(),
+            read_only: !role.writes(),
+            has_disk: self.disks && !role.is_edge(),
+            max_memory: match self.memory {
+                Memory::Ample => config.max_memory,
+                Memory::Evict(limit) | Memory::Reject(limit) => limit,
+            },
+            reject_when_full: matches!(self.memory, Memory::Reject(_)),
+            log_size: Some(self.log_size),
+            tombstone_grace: millis(self.grace),
+            tombstone_retention: millis(self.retention),
+            max_clock_skew: millis(MAX_SKEW),
+            batch_size: self.batch_size,
+            chunk_size: self.batch_size,
+            batch_interval: millis(self.batch_interval),
+            repair_interval: millis(self.repair_interval),
+            peer_timeout: millis(PEER_TIMEOUT),
+            ..config
+        }
+    }
+}
+
+/// What applications do, on any Ready member that takes writes, while the steps go on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Load {
+    None,
+    /// Puts with and without deadlines, deletes and prefix deletes, at every level of acknowledgement.
+    Mixed {
+        keys: usize,
+        pause: u64,
+    },
+    /// So many clients increment one counter, until they have asked so many times.
+    Increments {
+        clients: usize,
+        total: u64,
+    },
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Step {
+    Start(Id),
+    /// Starts every member that is wanted and not running.
+    StartAll,
+    /// SIGTERM. The next step does not wait for the exit.
+    Terminate(Id),
+    /// SIGTERM, and waits for the exit.
+    Stop(Id),
+    /// Stops the member, starts it and waits until it is Ready.
+    Replace(Id),
+    /// kill -9: its connections are reset.
+    Crash(Id),
+    /// Its host goes without a word.
+    PowerOff(Id),
+    LoseDisk(Id),
+    /// Leaves the cluster and goes on running.
+    Leave(Id),
+    Rejoin(Id),
+    Freeze(Id),
+    Thaw(Id),
+    /// Takes a member out of the replicas and out of discovery, stops it and drops its disk.
+    ScaleIn(Id),
+    ScaleOut(Id),
+    /// Discovery yields nothing to members that start from now on, until `Heal`.
+    HideAddresses,
+
+    /// Packets from the first member to the second are dropped.
+    Block(Id, Id),
+    Cut(Id, Id),
+    Isolate(Id),
+    ResetConnections(Id, Id),
+    /// The longest delay, the share of packets that are lost and sent again, and the bytes in flight.
+    Network {
+        delay: u64,
+        loss_percent: usize,
+        window: usize,
+    },
+    Heal,
+    /// Sets a wall clock this far ahead of the true time.
+    SetClock(Id, i64),
+
+    Put(Id, &'static str),
+    PutFor(Id, &'static str, u64),
+    PutAcked(Id, &'static str, Ack),
+    Delete(Id, &'static str),
+    DeletePrefix(Id, &'static str),
+    /// Writes `keys` values of `bytes` each under a prefix, as fast as it can.
+    Fill {
+        on: Id,
+        prefix: &'static str,
+        keys: usize,
+        bytes: usize,
+        ttl: Option<u64>,
+    },
+    /// So many clients on each member try to create one key at once.
+    RaceToCreate(&'static str, usize),
+    Increment(Id),
+    Run(Load),
+
+    Wait(u64),
+    AwaitReady(Id),
+    AwaitLoad,
+    /// Pauses the load, waits until the running members agree, and judges what they hold.
+    Settle,
+    Expect(Outcome),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Outcome {
+    Present(Id, &'static str),
+    Absent(Id, &'static str),
+    Entries(Id, u64),
+    NotReady(Id),
+    /// No write has gone with a member that stopped.
+    NothingLost,
+    /// The counter is at this number, and so many increments were answered.
+    Counted(u64),
+    /// Every increment that was answered counts once, and each of the others at most once.
+    CountedOnce,
+    /// So many atomic writes were refused for want of a majority.
+    Refusals(u64),
+    Winners(u64),
+    /// A member's counters and gauges meet a condition.
+    Shows(Id, fn(covey_core::Counters, covey_core::Gauges) -> bool),
+}
+
+#[derive(Clone, Debug)]
+pub struct Scenario {
+    pub cluster: Cluster,
+    pub steps: Vec<Step>,
+}

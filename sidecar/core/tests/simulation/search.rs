@@ -1,0 +1,48 @@
+//! Runs generated scenarios. `SIM_SEEDS=FROM..TO` picks the seeds, and `SIM_TRACE=1` prints every frame.
+
+use std::ops::Range;
+
+use crate::chaos::generate;
+use crate::play::play;
+
+/// Seeds that once failed.
+const REGRESSIONS: &[u64] = &[];
+const MOST_FAILURES: usize = 20;
+
+pub fn seeds(default: Range<u64>) -> Range<u64> {
+    let Ok(text) = std::env::var("SIM_SEEDS") else { return default };
+    let range = match text.split_once("..") {
+        Some((from, to)) => from.parse().ok().zip(to.parse().ok()),
+        None => text.parse().ok().map(|seed: u64| (seed, seed + 1)),
+    };
+    range.map(|(from, to)| from..to).expect("SIM_SEEDS is one seed, or FROM..TO")
+}
+
+fn search(seeds: impl Iterator<Item = u64>) {
+    let failures = seeds.filter_map(|seed| {
+        let (family, scenario) = generate(seed);
+        play(&scenario, seed)
+            .err()
+            .map(|failure| format!("seed {seed} ({family:?}), {failure}\n    {:?}", scenario.cluster))
+    });
+    let failures: Vec<_> = failures.take(MOST_FAILURES).collect();
+    assert!(failures.is_empty(), "replay one with SIM_SEEDS=SEED SIM_TRACE=1:\n{}", failures.join("\n"));
+}
+
+#[test]
+fn the_guarantees_hold_under_random_faults() {
+    search(seeds(0..300));
+}
+
+#[test]
+fn seeds_that_once_failed_pass() {
+    search(REGRESSIONS.iter().copied());
+}
+
+#[test]
+fn a_seed_gives_the_same_run_every_time() {
+    for seed in 0..8 {
+        let run = || play(&generate(seed).1, seed).map(|world| world.fingerprint());
+        assert_eq!(run(), run(), "seed {seed}");
+    }
+}

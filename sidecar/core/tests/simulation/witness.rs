@@ -1,0 +1,90 @@
+//! Guarantees 1 and 3 on one running member: every change that a reader could see moves its key forward.
+
+use std::collections::BTreeMap;
+use std::sync::mpsc::{Receiver, Sender, channel};
+
+use covey_core::{Body, Cause, Entry, Millis, Node, Observer, Value, Version};
+
+use crate::ledger::{Ledger, Mark};
+use crate::script::Id;
+
+#[derive(Debug)]
+struct Change {
+    key: String,
+    version: Version,
+    fate: Result<(Vec<u8>, Option<Millis>), Cause>,
+}
+
+#[derive(Debug)]
+struct Tap(Sender<Change>);
+
+impl Observer for Tap {
+    fn changed(&mut self, entry: Entry, _: Option<(Version, Value)>) {
+        let fate = match entry.body {
+            Body::Live(value) => Ok((value.bytes.to_vec(), value.deadline)),
+            Body::Dead(cause) => Err(cause),
+            Body::DeadPrefix => Err(Cause::Deleted),
+        };
+        let key = String::from_utf8_lossy(entry.key.name).into();
+        self.0.send(Change { key, version: entry.version, fate }).expect("the witness outlives its node");
+    }
+}
+
+#[derive(Debug)]
+pub struct Witness {
+    changes: Receiver<Change>,
+    seen: BTreeMap<String, Mark>,
+}
+
+impl Witness {
+    pub fn attach(node: &mut Node) -> Self {
+        let (sender, changes) = channel();
+        node.set_observer(Some(Box::new(Tap(sender))));
+        Self { changes, seen: BTreeMap::new() }
+    }
+
+    pub fn latest(&self, key: &str) -> Option<Mark> {
+        self.seen.get(key).copied()
+    }
+
+    /// A delete of an absent key shows no change, and must hold all the same.
+    pub fn saw(&mut self, key: &str, mark: Mark) {
+        let seen = self.seen.entry(key.into()).or_insert(mark);
+        *seen = mark.max(*seen);
+    }
+
+    /// Notes what loading a disk has done, which no reader saw.
+    pub fn take_stock(&mut self, ledger: &mut Ledger) {
+        while let Ok(change) = self.changes.try_recv() {
+            self.seen.insert(change.key.clone(), note(&change, ledger));
+        }
+    }
+
+    /// A member that resets its clock takes back what the wrong time has done, so its keys start afresh.
+    pub fn check(&mut self, id: Id, ledger: &mut Ledger, clock_was_reset: bool) {
+        while let Ok(change) = self.changes.try_recv() {
+            let (mark, key) = (note(&change, ledger), &change.key);
+            if let Some(before) = self.latest(key).filter(|_| change.fate.is_ok()) {
+                assert!(
+                    mark >= before,
+                    "guarantees 1 and 3: on m{id}, {key} went from {before:?} to {mark:?}"
+                );
+            }
+            self.saw(key, mark);
+        }
+        if clock_was_reset {
+            self.seen.clear();
+        }
+    }
+}
+
+fn note(Change { key, version, fate }: &Change, ledger: &mut Ledger) -> Mark {
+    match fate {
+        Ok((bytes, deadline)) => {
+            ledger.record(key, *version, Some(Value { bytes, content_type: None, deadline: *deadline }));
+        }
+        Err(Cause::Evicted) => _ = ledger.record(key, *version, None),
+        Err(_) => {}
+    }
+    Mark { version: *version, dead: fate.as_ref().is_err_and(|cause| *cause != Cause::Withheld) }
+}
