@@ -1,0 +1,129 @@
+//! The command line against running members.
+
+use std::process::{Output, Stdio};
+
+use anyhow::{Result, ensure};
+use covey_e2e::client::Client;
+use covey_e2e::group;
+use covey_e2e::member::Member;
+use covey_e2e::port::Port;
+use covey_e2e::program::{self, Process, Signal};
+use covey_e2e::wait::{DEADLINE, until};
+use tokio::io::AsyncWriteExt;
+
+/// Runs a command against the member, with `input` piped to it.
+pub async fn covey(member: &Member, arguments: &[&str], input: &[u8]) -> Result<Output> {
+    let mut command = tokio::process::Command::from(program::command()?);
+    command.args(arguments).env("COVEY_URL", member.url()).current_dir(member.directory()).kill_on_drop(true);
+    let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn()?;
+    let mut stdin = child.stdin.take().expect("it is piped");
+    let feed = async move { stdin.write_all(input).await };
+    let (_, output) = tokio::join!(feed, tokio::time::timeout(DEADLINE, child.wait_with_output()));
+    Ok(output??)
+}
+
+/// The output of a command that must succeed.
+pub async fn succeeds(member: &Member, arguments: &[&str]) -> Result<String> {
+    let output = covey(member, arguments, b"").await?;
+    ensure!(output.status.success(), "{arguments:?}: {output:?}");
+    Ok(String::from_utf8(output.stdout)?)
+}
+
+pub async fn fails(member: &Member, arguments: &[&str], code: i32, complaint: &str) -> Result<()> {
+    let output = covey(member, arguments, b"").await?;
+    let complains = String::from_utf8_lossy(&output.stderr).contains(complaint);
+    ensure!(
+        output.status.code() == Some(code) && complains && output.stdout.is_empty(),
+        "{arguments:?}: {output:?}"
+    );
+    Ok(())
+}
+
+#[tokio::test]
+async fn put_get_ls_and_del_keep_keys_and_values_as_given() -> Result<()> {
+    let member = Member::alone(&["--max-value-size=1Mi"]).await?;
+    let key = "odd/100% ?#+é\n";
+    succeeds(&member, &["put", key, "-5", "--ttl", "1h", "--content-type", "text/plain"]).await?;
+    assert_eq!(succeeds(&member, &["get", key]).await?, "-5");
+    let binary = (0..=255).collect::<Vec<u8>>().repeat(1000);
+    assert!(covey(&member, &["put", "binary"], &binary).await?.status.success());
+    assert!(covey(&member, &["get", "binary"], b"").await?.stdout == binary);
+
+    assert_eq!(succeeds(&member, &["ls", "odd", "--values"]).await?, "odd/100% ?#+é\\n\t-5\n");
+    let item: serde_json::Value = serde_json::from_str(&succeeds(&member, &["ls", "odd", "--json"]).await?)?;
+    assert!(item["key"] == key && item["contentType"] == "text/plain" && item["ttlMs"].is_u64());
+    member.fill("many/", 2500, 1).await?;
+    assert_eq!(succeeds(&member, &["ls"]).await?.lines().count(), 2502);
+    assert_eq!(succeeds(&member, &["ls", "--limit", "1200"]).await?.lines().count(), 1200);
+
+    succeeds(&member, &["del", key]).await?;
+    fails(&member, &["get", key], 3, "no such key").await?;
+    fails(&member, &["put", "k", "v", "--ttl", "soon"], 1, "is not a duration").await?;
+    fails(&member, &["del", "--prefix", ""], 1, "not empty").await?;
+    let refused = covey(&member, &["put", "k"], &vec![0; 20 << 20]).await?;
+    assert!(String::from_utf8(refused.stderr)?.contains("--max-value-size"));
+    succeeds(&member, &["del", "--prefix", "many/"]).await?;
+    assert_eq!(succeeds(&member, &["ls"]).await?, "binary\n");
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_command_says_when_it_lacks_the_token_or_the_right_address() -> Result<()> {
+    let mut member = Member::new("guarded")?;
+    fails(&member, &["status"], 1, "Is a member running there?").await?;
+    member.set_file("token-file", "secret\n")?.start().await?;
+    fails(&member, &["ls"], 1, "token").await?;
+    fails(&member, &["get", "k", "--url", &member.ops.url()], 1, "no route").await?;
+    succeeds(&member, &["ls", "--token-file", "token-file"]).await?;
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_member_leaves_with_its_writes_handed_over_and_rejoins_with_everything() -> Result<()> {
+    let [a, mut b] = group::start(&[]).await?;
+    let table = succeeds(&b, &["status"]).await?;
+    let row = |name| table.lines().skip(2).find(|line| line.starts_with(name)).unwrap_or_default();
+    assert!(row("a ").contains("core,leader") && row("b ").contains("ready"), "{table}");
+
+    b.put("before", "v").await?;
+    succeeds(&b, &["leave"]).await?;
+    assert_eq!(a.get("before").await?.as_deref(), Some("v"));
+    assert!(!b.is_ready().await?);
+    fails(&b, &["get", "before"], 1, "Ready").await?;
+    a.put("meanwhile", "v").await?;
+    a.delete("before").await?;
+
+    succeeds(&b, &["rejoin"]).await?;
+    b.ready().await?;
+    assert_eq!(succeeds(&b, &["ls"]).await?, "meanwhile\n");
+    Ok(())
+}
+
+#[tokio::test]
+async fn repair_compares_members_at_once() -> Result<()> {
+    let [a, b] = group::start(&["--replication-interval=1h", "--anti-entropy-interval=0"]).await?;
+    a.fill("first/", 1, 1).await?;
+    a.put("k", "v").await?;
+    succeeds(&b, &["repair"]).await?;
+    b.sees("k", Some("v")).await
+}
+
+#[tokio::test]
+async fn dev_serves_three_members_and_ends_on_ctrl_c() -> Result<()> {
+    let (ports, directory) = (Port::reserve_run(23)?, tempfile::tempdir()?);
+    let mut command = program::command()?;
+    command.args(["dev", "--port", &ports[0].address().port().to_string()]);
+    let mut dev = Process::spawn(command, &directory.path().join("log"))?;
+    until("the welcome", || async { Ok(dev.log().contains("curl -X PUT")) }).await?;
+
+    let members = [0, 10, 20].map(|index| Client::new(ports[index].address()));
+    members[0].put("greeting?ttl=10m", "hello").await?;
+    for member in &members {
+        assert!(dev.log().contains(&member.url()));
+        member.sees("greeting", Some("hello")).await?;
+    }
+    dev.signal(Signal::INT)?;
+    assert!(dev.wait().await?.success());
+    assert!(!dev.log().contains("WARN"), "{}", dev.log());
+    Ok(())
+}

@@ -1,0 +1,85 @@
+//! Spans at a real OTLP receiver.
+
+use std::collections::BTreeSet;
+
+use anyhow::Result;
+use covey_e2e::group;
+use covey_e2e::member::Member;
+use covey_e2e::otlp::Receiver;
+use covey_e2e::port::Port;
+use covey_e2e::wait::until;
+
+const TRACE: [u8; 16] = [0xab; 16];
+const TRACEPARENT: &str = "00-abababababababababababababababab-0101010101010101-01";
+
+fn export_to(member: &mut Member, endpoint: &str) {
+    member.env("OTEL_EXPORTER_OTLP_ENDPOINT", endpoint).env("OTEL_BSP_SCHEDULE_DELAY", 50);
+}
+
+#[tokio::test]
+async fn bootstrap_replication_and_anti_entropy_each_have_a_span() -> Result<()> {
+    let receiver = Receiver::bind(([127, 0, 0, 1], 0).into()).await?;
+    let [mut a, mut b] = group::plan(&["--anti-entropy-interval=200ms"])?;
+    export_to(&mut a, &receiver.endpoint());
+    export_to(&mut b, &receiver.endpoint());
+    a.seeds(&[]).start().await?;
+    a.fill("key/", 10, 10).await?;
+    b.start().await?;
+    for (name, attributes) in [
+        ("covey.bootstrap", ["node", "peer", "total", "bytes"]),
+        ("covey.replication", ["node", "peer", "entries", "bytes"]),
+        ("covey.anti_entropy", ["node", "peer", "divergent_buckets", "repaired"]),
+    ] {
+        until(name, || async {
+            a.put("k", "v").await?;
+            let mut named = receiver.spans().into_iter().filter(|span| span.name == name);
+            Ok(named.any(|span| attributes.iter().all(|attribute| span.attributes.contains_key(*attribute))))
+        })
+        .await?;
+    }
+    assert_eq!(receiver.wait_for("covey.bootstrap").await?.resource["service.name"], "covey");
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_traced_write_is_followed_to_every_member() -> Result<()> {
+    let receiver = Receiver::bind_http(([127, 0, 0, 1], 0).into()).await?;
+    let mut members = group::plan::<3>(&[])?;
+    for member in &mut members {
+        export_to(member.env("OTEL_EXPORTER_OTLP_PROTOCOL", "http/protobuf"), &receiver.endpoint());
+    }
+    group::launch(members.each_mut()).await?;
+    members[0].with("traceparent", TRACEPARENT).put("private-key", "v").await?;
+
+    let trace = || receiver.spans().into_iter().filter(|span| span.trace_id == TRACE);
+    until("spans of the trace from all three members", || async {
+        let mut seen = BTreeSet::new();
+        for span in trace().filter(|span| trace().any(|parent| parent.span_id == span.parent_span_id)) {
+            seen.insert(span.resource["service.instance.id"].clone());
+        }
+        Ok(seen.len() == 3)
+    })
+    .await?;
+    let request = receiver.wait_for("covey.request").await?;
+    assert_eq!(
+        (&request.parent_span_id[..], &*request.attributes["http.response.status_code"]),
+        (&[1; 8][..], "204")
+    );
+    assert!(!format!("{:?}", receiver.spans()).contains("private-key"));
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_dead_collector_costs_no_request_and_one_warning() -> Result<()> {
+    let (nobody, mut member) = (Port::reserve()?, Member::new("traced")?);
+    export_to(&mut member, &format!("http://{}", nobody.address()));
+    member.start().await?;
+    let traced = member.with("traceparent", TRACEPARENT);
+    for _ in 0..500 {
+        traced.put("k", "v").await?;
+    }
+    member.logs("dropping spans").await?;
+    member.stop().await?;
+    assert_eq!(member.log().lines().filter(|line| !line.contains("INFO")).count(), 1, "{}", member.log());
+    Ok(())
+}
