@@ -6,6 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use super::peer::Peer;
 use super::{Event, Loss, Node, SessionId, State};
 use crate::WriterId;
 
@@ -102,9 +103,14 @@ impl Node {
         directory.targets.retain(|address, target| target.hearsay.is_some() || addresses.contains(address));
         for address in addresses {
             let target = directory.targets.entry(*address).or_default();
-            target.hearsay = None;
+            if target.hearsay.take().is_some() && target.failures == 0 {
+                target.retry_at = Duration::ZERO;
+            }
             if *address == self.replica.config.address {
                 target.who = Some(Who::Me);
+            } else if target.who.is_none() {
+                // A peer that dialed first must be neither dialed again nor counted twice.
+                target.who = self.peers.values().find(|peer| peer.address == *address).map(Peer::who);
             }
         }
         self.settle();

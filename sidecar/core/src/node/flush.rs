@@ -3,7 +3,7 @@
 //! A Flush is a barrier in a stream, so its answer vouches for every change before it. A wait is judged
 //! against the streams that exist now, and so outlives the failure of any one of them.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use super::owner::Caller;
@@ -32,7 +32,8 @@ pub(super) struct Waiter {
     position: Seq,
     deadline: Duration,
     asked: BTreeSet<SessionId>,
-    confirmed: BTreeSet<WriterId>,
+    /// By name, so that a member which restarts and confirms again counts once.
+    confirmed: BTreeMap<String, WriterId>,
 }
 
 impl Node {
@@ -60,6 +61,12 @@ impl Node {
     }
 
     pub(super) fn take_flush(&mut self, session: SessionId, flush: wire::Flush) {
+        if self.peers.get_mut(&session).is_some_and(|peer| !peer.inbound.doubt.holds_back(flush)) {
+            self.begin_flush(session, flush);
+        }
+    }
+
+    pub(super) fn begin_flush(&mut self, session: SessionId, flush: wire::Flush) {
         if let Some(peer) = self.peers.get(&session).filter(|peer| !peer.inbound.refused) {
             self.wait(
                 Client::Peer { session, member: peer.id(), id: flush.id },
@@ -73,7 +80,7 @@ impl Node {
         if let (Some(waiter), Some(peer)) = (self.waiters.get_mut(&id), self.peers.get(&session))
             && waiter.asked.contains(&session)
         {
-            waiter.confirmed.insert(peer.id());
+            waiter.confirmed.insert(peer.member.name.clone(), peer.id());
             self.check_waiter(id);
             self.check_departure();
         }
@@ -127,7 +134,7 @@ impl Node {
     }
 
     fn unconfirmed<'a>(&'a self, waiter: &'a Waiter) -> impl Iterator<Item = (SessionId, &'a Peer)> {
-        self.audience(waiter).filter(|(_, peer)| !waiter.confirmed.contains(&peer.id()))
+        self.audience(waiter).filter(|(_, peer)| waiter.confirmed.get(&peer.member.name) != Some(&peer.id()))
     }
 
     fn is_satisfied(&self, waiter: &Waiter) -> bool {

@@ -66,6 +66,10 @@ impl Node {
             }
             Body::Request(request) => self.take_request(session, request)?,
             Body::Answer(answer) => self.take_answer(session, answer),
+            Body::Farewell(_) => {
+                self.reclaim_requests(session);
+                return Err(Loss::Left);
+            }
         }
         Ok(())
     }
@@ -180,6 +184,9 @@ impl Node {
             (peer.inbound.synced, peer.inbound.whole) = (true, end.whole);
             if !peer.member.read_only {
                 self.replica.adopt_floors(&end.floors);
+                if end.reciprocate {
+                    peer.inbound.doubt.raise();
+                }
             }
         }
         let from_follower = peer.follows(self.replica.config.id);
@@ -207,7 +214,10 @@ impl Node {
         self.replica.counters.rounds += 1;
         self.events.push_back(Event::RoundEnded { session, summary: Some(round.summary) });
         self.wake(session);
-        if round.kind == Kind::Deep {
+        let flushes = self.peers.get_mut(&session).and_then(|peer| peer.inbound.doubt.round_ended());
+        let is_news = round.kind == Kind::Deep || flushes.is_some();
+        flushes.into_iter().flatten().for_each(|flush| self.begin_flush(session, flush));
+        if is_news {
             self.settle();
         }
     }

@@ -8,7 +8,8 @@ use std::time::Duration;
 
 use super::peer::Peer;
 use super::{Event, Loss, Node, State};
-use crate::Seq;
+use crate::wire::frame::Body;
+use crate::{Seq, wire};
 
 /// How long an address must refuse connections before a cold start goes on without its member.
 const REFUSAL_PATIENCE: Duration = Duration::from_secs(3);
@@ -37,7 +38,13 @@ impl Node {
                     Some(format!("entries from {name} that were refused; check --max-memory and the clocks"))
                 }
                 _ if !source.state().is_whole() => Some(format!("{name} to form the cluster")),
-                ref inbound if inbound.whole && (self.began_empty || verified(source)) => None,
+                ref inbound
+                    if inbound.whole
+                        && !inbound.doubt.is_open()
+                        && (self.began_empty || verified(source)) =>
+                {
+                    None
+                }
                 _ => Some(format!("the bootstrap from {name}")),
             };
         }
@@ -106,7 +113,9 @@ impl Node {
         for session in self.strangers.keys().copied().collect::<Vec<_>>() {
             self.close(session, Loss::Unneeded);
         }
-        self.peers.keys().copied().collect::<Vec<_>>().into_iter().for_each(|session| self.wake(session));
+        for session in self.peers.keys().copied().collect::<Vec<_>>() {
+            self.send(session, Body::Farewell(wire::Farewell {}));
+        }
     }
 
     pub fn rejoin(&mut self) {

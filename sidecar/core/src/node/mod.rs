@@ -5,6 +5,7 @@
 //! for a slow peer but a cursor, so a writer never waits for one.
 
 mod directory;
+mod doubt;
 mod durable;
 mod event;
 mod flush;
@@ -76,6 +77,8 @@ pub struct Node {
     handed_over: bool,
 
     view: Vec<u32>,
+    /// When this member last had sessions with a majority of the voters.
+    majority_at: Duration,
     requests: BTreeMap<u64, Request>,
     decider: Option<Box<dyn Decider>>,
 }
@@ -108,6 +111,7 @@ impl Node {
             shared_until: Seq(0),
             handed_over: false,
             view: Vec::new(),
+            majority_at: now.uptime,
             requests: BTreeMap::new(),
             decider: None,
         }
@@ -213,6 +217,7 @@ impl Node {
         };
         if let Frame::Open(_) = frame {
             self.ids = round;
+            peer.inbound.doubt.round_began();
             let bootstrap = peer.state() == State::Joining && peer.follows(self.replica.config.id) && whole;
             self.events.push_back(Event::RoundStarted { session, peer: peer.member.name.clone(), bootstrap });
         }

@@ -18,6 +18,9 @@ use crate::wire::frame::Body;
 use crate::wire::{self, Reach, Verdict};
 use crate::{Cause, Key, KeyBuf, MAX_KEY_LEN, Millis, Space, Stamp, Value, Version, WriterId};
 
+/// A member that has only just lost its majority holds requests this long, since a session may be on its way.
+const MINORITY_PATIENCE: Duration = Duration::from_secs(1);
+
 /// Gives operations their meaning. The core only carries them to the owner.
 pub trait Decider: Debug + Send {
     /// Runs at the owner, under the node's lock and the key's shard lock.
@@ -97,7 +100,14 @@ impl Node {
         self.route(id);
     }
 
+    fn has_majority(&self) -> bool {
+        self.peers.values().filter(|peer| peer.is_voter()).count() >= self.population() / 2
+    }
+
     pub(super) fn update_view(&mut self) {
+        if self.has_majority() {
+            self.majority_at = self.uptime();
+        }
         let config = &self.replica.config;
         self.view.clear();
         if self.is_in_mesh() {
@@ -127,8 +137,8 @@ impl Node {
     /// The key's owner, if the view is agreed.
     fn owner(&self, key: Key) -> Option<WriterId> {
         let members = self.peers.values().filter(|peer| self.view.contains(&peer.member.id));
-        let agreed =
-            self.view.len() > self.population() / 2 && { members }.all(|peer| peer.view == self.view);
+        let agreed = self.view.len() > self.population() / 2 && { members }
+            .all(|peer| peer.view == self.view && !peer.inbound.doubt.is_open());
         let weight =
             |member: &&u32| xxh3_64_with_seed(key.name, u64::from(**member) << 8 | u64::from(key.space.0));
         self.view.iter().max_by_key(weight).filter(|_| agreed).map(|member| WriterId(*member))
@@ -153,7 +163,7 @@ impl Node {
             self.source.filter(|_| self.source().is_some_and(|source| source.state() == State::Ready))
         } else if self.state != State::Ready && matches!(request.caller, Caller::Peer { .. }) {
             return self.turn_away(id);
-        } else if self.peers.values().filter(|peer| peer.is_voter()).count() < self.population() / 2 {
+        } else if !self.has_majority() && self.uptime() > self.majority_at + MINORITY_PATIENCE {
             return self.finish(id, Err(Undone::NoMajority));
         } else {
             match self.owner(request.key.as_key()) {
@@ -253,6 +263,13 @@ impl Node {
         };
         self.finish(answer.id, result);
         self.check_departure();
+    }
+
+    /// The peer has left without acting on these, so they go elsewhere.
+    pub(super) fn reclaim_requests(&mut self, session: SessionId) {
+        for request in self.requests.values_mut() {
+            request.sent_to.take_if(|sent_to| *sent_to == session);
+        }
     }
 
     /// A request that never left a lost stream goes elsewhere. One that did may have been decided.

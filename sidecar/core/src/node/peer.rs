@@ -5,6 +5,8 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use super::State;
+use super::directory::Who;
+use super::doubt::Doubt;
 use super::stream::Stream;
 use crate::wire::frame::Body;
 use crate::{Seq, WriterId, wire};
@@ -15,6 +17,8 @@ const OUTBOX_BYTES: usize = 32 << 20;
 #[derive(Debug)]
 pub(super) struct Peer {
     pub member: wire::Member,
+    /// Where it says that it listens.
+    pub address: SocketAddr,
     pub dialed: Option<SocketAddr>,
     pub attempt: u64,
     pub connected_at: Duration,
@@ -54,11 +58,16 @@ pub(super) struct Inbound {
     pub received: u64,
     /// What the current round has changed.
     pub repaired: u64,
+    pub doubt: Doubt,
 }
 
 impl Peer {
     pub fn id(&self) -> WriterId {
         WriterId(self.member.id)
+    }
+
+    pub fn who(&self) -> Who {
+        Who::Member { id: self.id(), name: self.member.name.clone(), voter: self.is_voter() }
     }
 
     pub fn state(&self) -> State {

@@ -52,6 +52,8 @@ pub(super) struct Round {
     pub kind: Kind,
     pub summary: RoundSummary,
     whole: bool,
+    /// The receiver holds values in a shard whose sums differ, so it may hold one that the sender lacks.
+    surplus: bool,
     phase: Phase,
     tasks: VecDeque<Task>,
 }
@@ -61,7 +63,10 @@ impl Round {
         let open =
             Body::Open(wire::Open { round: id, root: replica.digest.root(), deep: kind == Kind::Deep });
         let summary = RoundSummary { bytes: open.encoded_len() as u64, ..RoundSummary::default() };
-        (Self { id, kind, summary, whole, phase: Phase::Opened, tasks: VecDeque::new() }, open)
+        (
+            Self { id, kind, summary, whole, surplus: false, phase: Phase::Opened, tasks: VecDeque::new() },
+            open,
+        )
     }
 
     pub fn has_ended(&self) -> bool {
@@ -97,6 +102,7 @@ impl Round {
             }
         }
         for (shard, theirs) in live.iter().enumerate() {
+            self.surplus |= ![0, replica.digest.shards[shard]].contains(theirs);
             match (replica.digest.shards[shard], *theirs) {
                 (ours, theirs) if ours == theirs => {}
                 (0, _) => self.summary.divergent_buckets += 1,
@@ -178,12 +184,13 @@ impl Round {
     pub fn end(&mut self, gap: bool, replica: &Replica) -> Body {
         self.phase = Phase::Ended;
         let deep = self.kind == Kind::Deep && !gap;
+        let floors = if deep { replica.floors.export() } else { Vec::new() };
         let end = Body::End(wire::End {
             round: self.id,
             deep,
             whole: deep && self.whole,
-            reciprocate: self.kind == Kind::Routine && self.summary.divergent_buckets > 0,
-            floors: if deep { replica.floors.export() } else { Vec::new() },
+            reciprocate: self.surplus && (self.kind == Kind::Routine || !floors.is_empty()),
+            floors,
         });
         self.summary.bytes += end.encoded_len() as u64;
         end

@@ -94,6 +94,7 @@ impl Node {
             hello.cursors.iter().find(|cursor| cursor.log == config.id.0).map(|cursor| Seq(cursor.position));
         let mut peer = Peer {
             member,
+            address,
             dialed,
             attempt: if dialed.is_some() { session.0 } else { hello.attempt },
             connected_at: now,
@@ -111,8 +112,7 @@ impl Node {
             outbox: Outbox::default(),
             parked: true,
         };
-        let who = Who::Member { id: peer.id(), name: peer.member.name.clone(), voter: peer.is_voter() };
-        self.directory.identify(dialed.unwrap_or(address), who);
+        self.directory.identify(dialed.unwrap_or(address), peer.who());
         if !self.displaces_others(&peer) {
             return self.dismiss(session, Loss::Unneeded);
         }
@@ -173,7 +173,7 @@ impl Node {
                 .into_iter()
                 .for_each(|address| self.back_off(address, session, &loss, Duration::ZERO));
         } else if let Some(mut peer) = self.peers.remove(&session) {
-            if peer.state() == State::Leaving {
+            if peer.state() == State::Leaving || loss == Loss::Left {
                 loss = Loss::Left;
                 self.directory.farewell(&peer.member.name);
             } else if self.state == State::Left {

@@ -201,7 +201,8 @@ impl Author {
             };
             self.steps.extend([pause].into_iter().chain(change));
         }
-        self.steps.extend([Settle, Expect(CountedOnce)]);
+        let verdict = if crashes { CountedOnce } else { Counted(total) };
+        self.steps.extend([AwaitLoad, Settle, Expect(verdict)]);
     }
 }
 

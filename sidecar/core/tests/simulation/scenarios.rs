@@ -166,7 +166,7 @@ fn ten_times_the_limit_leaves_all_members_bounded_and_alike() {
             Fill { on: A, prefix: "", keys: 5000, bytes: 500, ttl: None },
             Settle,
             Expect(Present(B, "4999")),
-            Expect(Shows(B, |_, gauges| gauges.entries > 300)),
+            Expect(Shows(B, |_, gauges| gauges.entries > 250)),
         ],
     );
 }

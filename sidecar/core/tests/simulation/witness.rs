@@ -34,13 +34,14 @@ impl Observer for Tap {
 pub struct Witness {
     changes: Receiver<Change>,
     seen: BTreeMap<String, Mark>,
+    read_only: bool,
 }
 
 impl Witness {
     pub fn attach(node: &mut Node) -> Self {
         let (sender, changes) = channel();
         node.set_observer(Some(Box::new(Tap(sender))));
-        Self { changes, seen: BTreeMap::new() }
+        Self { changes, seen: BTreeMap::new(), read_only: node.config().read_only }
     }
 
     pub fn latest(&self, key: &str) -> Option<Mark> {
@@ -56,14 +57,14 @@ impl Witness {
     /// Notes what loading a disk has done, which no reader saw.
     pub fn take_stock(&mut self, ledger: &mut Ledger) {
         while let Ok(change) = self.changes.try_recv() {
-            self.seen.insert(change.key.clone(), note(&change, ledger));
+            self.seen.insert(change.key.clone(), note(&change, self.read_only, ledger));
         }
     }
 
     /// A member that resets its clock takes back what the wrong time has done, so its keys start afresh.
     pub fn check(&mut self, id: Id, ledger: &mut Ledger, clock_was_reset: bool) {
         while let Ok(change) = self.changes.try_recv() {
-            let (mark, key) = (note(&change, ledger), &change.key);
+            let (mark, key) = (note(&change, self.read_only, ledger), &change.key);
             if let Some(before) = self.latest(key).filter(|_| change.fate.is_ok()) {
                 assert!(
                     mark >= before,
@@ -78,12 +79,13 @@ impl Witness {
     }
 }
 
-fn note(Change { key, version, fate }: &Change, ledger: &mut Ledger) -> Mark {
+fn note(Change { key, version, fate }: &Change, read_only: bool, ledger: &mut Ledger) -> Mark {
     match fate {
         Ok((bytes, deadline)) => {
             ledger.record(key, *version, Some(Value { bytes, content_type: None, deadline: *deadline }));
         }
-        Err(Cause::Evicted) => _ = ledger.record(key, *version, None),
+        // What a read-only member evicts is gone from that member alone.
+        Err(Cause::Evicted) if !read_only => _ = ledger.record(key, *version, None),
         Err(_) => {}
     }
     Mark { version: *version, dead: fate.as_ref().is_err_and(|cause| *cause != Cause::Withheld) }
