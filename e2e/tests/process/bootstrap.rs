@@ -5,7 +5,20 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use covey_e2e::group;
 use covey_e2e::member::Member;
+use covey_e2e::program::Signal;
+use covey_e2e::proxy::Proxy;
 use covey_e2e::wait::{throughout, until};
+
+/// Two members that hold 4 MB, and a third that is not running yet.
+async fn filled_pair_and_joiner(flags: &[&str]) -> Result<([Member; 3], [Proxy; 3])> {
+    let mut members = group::plan(flags)?;
+    let proxies = group::behind_proxies(&mut members).await?;
+    let ([a, b, _], pair) = (&mut members, [proxies[0].address(), proxies[1].address()]);
+    group::launch([a.seeds(&pair), b.seeds(&pair)]).await?;
+    a.fill("key/", 4000, 1000).await?;
+    group::converged(&[a, b]).await?;
+    Ok((members, proxies))
+}
 
 async fn partly_filled(joiner: &Member) -> Result<()> {
     until("a part of the bootstrap", || async { Ok(joiner.status().await?["entries"].as_u64() > Some(0)) })
@@ -47,12 +60,8 @@ async fn d1_a_joiner_that_finds_no_peer_waits_and_then_holds_everything() -> Res
 
 #[tokio::test]
 async fn d2_writes_during_a_bootstrap_reach_the_joiner_without_anti_entropy() -> Result<()> {
-    let mut members = group::plan(&["--anti-entropy-interval=0", "--bootstrap-chunk-size=20"])?;
-    let proxies = group::behind_proxies(&mut members).await?;
-    let [mut a, mut b, mut c] = members;
-    group::launch([&mut a, &mut b]).await?;
-    a.fill("key/", 4000, 1000).await?;
-    group::converged(&[&a, &b]).await?;
+    let ([a, b, mut c], proxies) =
+        filled_pair_and_joiner(&["--anti-entropy-interval=0", "--bootstrap-chunk-size=20"]).await?;
 
     let writers = [(*a).clone(), (*b).clone()];
     let churn = async |round: usize| {
@@ -81,18 +90,16 @@ async fn d2_writes_during_a_bootstrap_reach_the_joiner_without_anti_entropy() ->
 
 #[tokio::test]
 async fn another_member_finishes_a_bootstrap_whose_leader_is_killed() -> Result<()> {
-    let mut members = group::plan(&["--bootstrap-chunk-size=20"])?;
-    let proxies = group::behind_proxies(&mut members).await?;
-    let [mut a, mut b, mut c] = members;
-    group::launch([&mut a, &mut b]).await?;
-    a.fill("key/", 4000, 1000).await?;
-    group::converged(&[&a, &b]).await?;
+    let ([mut a, mut b, mut c], proxies) = filled_pair_and_joiner(&["--bootstrap-chunk-size=20"]).await?;
     assert_eq!(b.status().await?["leader"], "a");
 
+    // With b frozen, the entries that arrive can only be the leader's.
+    b.signal(Signal::STOP)?;
     proxies.iter().for_each(|proxy| proxy.stall_after(1 << 20));
     c.spawn()?;
     partly_filled(&c).await?;
     a.kill();
+    b.signal(Signal::CONT)?;
     // What was on its way from the leader is lost with it.
     proxies.iter().for_each(|proxy| proxy.cut());
     proxies.iter().for_each(|proxy| proxy.heal());

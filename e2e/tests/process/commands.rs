@@ -1,6 +1,7 @@
 //! The command line against running members.
 
 use std::process::{Output, Stdio};
+use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use covey_e2e::client::Client;
@@ -8,7 +9,7 @@ use covey_e2e::group;
 use covey_e2e::member::Member;
 use covey_e2e::port::Port;
 use covey_e2e::program::{self, Process, Signal};
-use covey_e2e::wait::{DEADLINE, until};
+use covey_e2e::wait::{DEADLINE, throughout, until};
 use tokio::io::AsyncWriteExt;
 
 /// Runs a command against the member, with `input` piped to it.
@@ -104,6 +105,8 @@ async fn repair_compares_members_at_once() -> Result<()> {
     let [a, b] = group::start(&["--replication-interval=1h", "--anti-entropy-interval=0"]).await?;
     a.fill("first/", 1, 1).await?;
     a.put("k", "v").await?;
+    throughout("the write waits", Duration::from_secs(1), || async { Ok(b.get("k").await?.is_none()) })
+        .await?;
     succeeds(&b, &["repair"]).await?;
     b.sees("k", Some("v")).await
 }
