@@ -40,6 +40,22 @@ pub enum Error {
         "the key's owner did not confirm in time, so the write may or may not have been made; read the key to find out"
     )]
     Undecided,
+    #[error(
+        "the write was made, as version {0}, but has not reached this member in time; do not repeat it, and read with min_version"
+    )]
+    Unseen(Version),
+    #[error("the key's owner runs an older release that does not know this write; finish the upgrade")]
+    Unsupported,
+    #[error("the value is not a 64-bit integer in decimal; overwrite or delete the key")]
+    NotAnInteger,
+    #[error("the value is not a number; overwrite or delete the key")]
+    NotAFloat,
+    #[error("the sum is out of range, and nothing was written; reset the counter")]
+    Overflow,
+    #[error("the value is not JSON, so it cannot be patched; overwrite or delete the key")]
+    NotJson,
+    #[error("the patch cannot be read: {0}; send one JSON document")]
+    BadPatch(String),
 }
 
 impl From<Undone> for Error {

@@ -2,9 +2,11 @@
 //!
 //! Limits and readiness are checked here, so a front end cannot forget them.
 
+pub mod atomic;
 mod error;
 mod read;
 mod report;
+pub mod watch;
 mod write;
 
 use std::sync::Arc;
@@ -38,19 +40,23 @@ struct Shared {
     default_ttl: Option<Duration>,
     shutdown_timeout: Duration,
     tally: Tally,
+    watches: watch::Watches,
     disk: Arc<Health>,
     rejected_peers: Arc<AtomicU64>,
 }
 
 impl Cache {
     pub fn new(hub: Arc<Hub>, settings: &Settings) -> Self {
+        let max_value_size = settings.max_value_size as usize;
+        hub.with(|node| node.set_decider(Box::new(atomic::Referee { max_value_size })));
         Self(Arc::new(Shared {
             store: hub.with(|node| node.store()),
             hub,
-            max_value_size: settings.max_value_size as usize,
+            max_value_size,
             default_ttl: settings.default_ttl,
             shutdown_timeout: settings.shutdown_timeout,
             tally: Tally::default(),
+            watches: watch::Watches::default(),
             disk: Arc::default(),
             rejected_peers: Arc::default(),
         }))

@@ -52,6 +52,11 @@ impl Cache {
     pub async fn wait_for(&self, key: Key<'_>, version: Version) -> Result<(), Error> {
         self.check_ready()?;
         check_key(key)?;
+        if self.arrival(key, version).await { Ok(()) } else { Err(Error::VersionTimeout(version)) }
+    }
+
+    /// False if the version does not come in time.
+    pub(super) async fn arrival(&self, key: Key<'_>, version: Version) -> bool {
         let hub = &self.0.hub;
         let arrival = async {
             loop {
@@ -62,9 +67,7 @@ impl Cache {
                 received.await;
             }
         };
-        tokio::time::timeout(hub.config.ack_timeout, arrival)
-            .await
-            .map_err(|_| Error::VersionTimeout(version))
+        tokio::time::timeout(hub.config.ack_timeout, arrival).await.is_ok()
     }
 
     /// The first count or scan under a prefix builds the ordered index, which can take a while.

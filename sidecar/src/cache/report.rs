@@ -18,6 +18,9 @@ pub(super) struct Tally {
     pub deletes: AtomicU64,
     pub rejected: AtomicU64,
     pub ack_timeouts: AtomicU64,
+    pub atomic_writes: AtomicU64,
+    pub atomic_conflicts: AtomicU64,
+    pub atomic_failures: AtomicU64,
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -129,6 +132,12 @@ stats! { |cache, counters, gauges|
     deletes: Counter, "Deletes made through this member" = cache.tally.deletes.load(Relaxed);
     rejected: Counter, "Writes that were refused for lack of memory" = cache.tally.rejected.load(Relaxed);
     ack_timeouts: Counter, "Writes whose acknowledgement did not come in time" = cache.tally.ack_timeouts.load(Relaxed);
+    atomic_writes: Counter, "Atomic writes made through this member" = cache.tally.atomic_writes.load(Relaxed);
+    atomic_conflicts: Counter, "Atomic writes whose condition did not hold" = cache.tally.atomic_conflicts.load(Relaxed);
+    atomic_failures: Counter, "Atomic writes that found no majority, or no answer in time" = cache.tally.atomic_failures.load(Relaxed);
+    watchers: Gauge, "Watches, with those that may yet be resumed" = cache.watches.pool.watchers() as u64;
+    watch_bytes: Gauge, "Changes held for watchers" = cache.watches.pool.bytes.load(Relaxed) as u64;
+    watch_overflows: Counter, "Times that a watcher fell behind and had to resynchronise" = cache.watches.pool.overflows.load(Relaxed);
     replicated: Counter, "Changes taken from peers' logs" = counters.replicated;
     bootstrapped: Counter, "Entries taken while joining" = counters.bootstrapped;
     repaired: Counter, "Entries that a repair brought" = counters.repaired;

@@ -91,6 +91,12 @@ impl From<cache::Error> for Problem {
             AckTimeout(_) => (StatusCode::GATEWAY_TIMEOUT, "ack-timeout"),
             VersionTimeout(_) => (StatusCode::GATEWAY_TIMEOUT, "version-timeout"),
             Undecided => (StatusCode::GATEWAY_TIMEOUT, "undecided"),
+            Unseen(_) => (StatusCode::GATEWAY_TIMEOUT, "unseen"),
+            Unsupported => (StatusCode::SERVICE_UNAVAILABLE, "unsupported"),
+            NotAnInteger | NotAFloat => (StatusCode::CONFLICT, "not-a-number"),
+            Overflow => (StatusCode::CONFLICT, "overflow"),
+            NotJson => (StatusCode::CONFLICT, "not-json"),
+            BadPatch(_) => (StatusCode::BAD_REQUEST, "invalid"),
         };
         Self::new(status, code, error.to_string())
     }
