@@ -1,0 +1,91 @@
+//! The hit ratio of a cache that is too small, when a client writes each key that it misses.
+
+use std::collections::VecDeque;
+
+use anyhow::{Result, ensure};
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
+
+use crate::report::Target::{self, AtLeast};
+use crate::report::{Figure, Report};
+use crate::rig::connection::Connection;
+use crate::rig::covey::Covey;
+use crate::rig::peers::Peer;
+use crate::rig::script::{self, VALUE_SIZE};
+use crate::rig::{Endpoint, KEYS};
+
+const SMALL: &[&str] = &["--max-memory=16Mi"];
+const SKEW: f64 = 0.99;
+/// The first half only warms the cache.
+const READS: usize = 2_000_000;
+const READS_AT_ONCE: usize = 100;
+
+pub async fn run(report: &mut Report) -> Result<()> {
+    let trace = zipf_trace();
+    let covey = Covey::start(SMALL).await?;
+    let _peers = [covey.peer("b", SMALL).await?, covey.peer("c", SMALL).await?];
+    let ours = replay(covey.resp(), &trace)?;
+    let held = covey.stat("entries").await? as usize;
+
+    let redis = Peer::redis_holding(held).await?;
+    let mut connection = Connection::open(redis.endpoint)?;
+    let room = redis.info("memory", "used_memory")?;
+    for command in
+        ["FLUSHALL", "CONFIG SET maxmemory-policy allkeys-lru", &format!("CONFIG SET maxmemory {room}")]
+    {
+        connection.command(command)?;
+    }
+    let theirs = replay(redis.endpoint, &trace)?;
+    let redis_held: usize = connection.command("DBSIZE")?[1..].trim().parse()?;
+    ensure!(redis_held.abs_diff(held) < held / 20, "Redis holds {redis_held} keys, and Covey {held}");
+
+    let (name, percent) = ("hit ratio on a Zipf trace", |ratio: f64| Figure::new(ratio * 100.0, "%"));
+    report.compare(name, percent(ours), "Redis allkeys-lru", percent(theirs), Target::None);
+    // Redis's clock for recency ticks once a second, which is coarse for so quick a trace.
+    report.compare(name, percent(ours), "exact LRU", percent(exact_lru(&trace, held)), Target::None);
+    report.state("hit ratio above Redis's", Figure::new((ours - theirs) * 100.0, " points"), AtLeast(-3.0));
+    Ok(())
+}
+
+/// Inverts the distribution's continuous form.
+fn zipf_trace() -> Vec<usize> {
+    let (mut dice, power) = (SmallRng::seed_from_u64(1), 1.0 - SKEW);
+    let span = (KEYS as f64).powf(power) - 1.0;
+    (0..READS).map(|_| (1.0 + span * dice.random::<f64>()).powf(1.0 / power) as usize - 1).collect()
+}
+
+fn replay(server: Endpoint, trace: &[usize]) -> Result<f64> {
+    let (mut connection, value, mut hits) = (Connection::open(server)?, script::value(VALUE_SIZE), 0);
+    for (step, numbers) in trace.chunks(READS_AT_ONCE).enumerate() {
+        let keys: Vec<_> = numbers.iter().map(|number| script::key(*number)).collect();
+        connection.send(keys.iter().map(|key| server.protocol.get(key)).collect::<String>().as_bytes())?;
+        let mut fills = Vec::new();
+        for key in &keys {
+            if connection.reply()?.len() < VALUE_SIZE {
+                fills.push(server.protocol.set(key, &value));
+            }
+        }
+        connection.send(fills.concat().as_bytes())?;
+        fills.iter().try_for_each(|_| connection.reply().map(drop))?;
+        if step * READS_AT_ONCE >= READS / 2 {
+            hits += keys.len() - fills.len();
+        }
+    }
+    Ok(hits as f64 / (READS / 2) as f64)
+}
+
+fn exact_lru(trace: &[usize], capacity: usize) -> f64 {
+    let (mut last_read, mut reads) = (vec![None; KEYS], VecDeque::new());
+    let (mut held, mut hits) = (0, 0);
+    for (time, &key) in trace.iter().enumerate() {
+        match last_read[key].replace(time) {
+            Some(_) => hits += usize::from(time >= READS / 2),
+            None => held += 1,
+        }
+        reads.push_back((time, key));
+        while let Some((time, key)) = reads.pop_front_if(|_| held > capacity) {
+            held -= usize::from(last_read[key].take_if(|last| *last == time).is_some());
+        }
+    }
+    hits as f64 / (READS / 2) as f64
+}

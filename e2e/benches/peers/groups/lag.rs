@@ -1,0 +1,81 @@
+//! The time from sending a write to one server until a read of another shows it.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use covey_e2e::wait::DEADLINE;
+
+use crate::report::Report;
+use crate::report::Target::{self, AtMost};
+use crate::rig::connection::Connection;
+use crate::rig::covey::Covey;
+use crate::rig::latency::Latencies;
+use crate::rig::load::{Load, TURNS, race};
+use crate::rig::peers::Peer;
+use crate::rig::script::VALUE_SIZE;
+use crate::rig::{Endpoint, KEYS};
+
+const PACE: Duration = Duration::from_millis(1);
+const SAMPLES_IN_A_TURN: usize = 400;
+
+pub async fn run(report: &mut Report) -> Result<()> {
+    let (covey, redis) = (Covey::holding(KEYS, &[]).await?, Peer::redis_holding(KEYS).await?);
+    let (peer, replica) = (covey.peer("b", &[]).await?, redis.replica().await?.synced().await?);
+    // Both get the same load: half of what Redis can take with its replica.
+    let [most] = race(3, [Load::sets(redis.endpoint, KEYS, 1)?])?;
+    redis.replicated_to(&replica).await?;
+
+    for (state, rate) in [("idle", None), ("at half load", Some(most.per_second().value * 1e3 / 2.0))] {
+        let mut pairs = [Pair::new(covey.resp(), peer.resp())?, Pair::new(redis.endpoint, replica.endpoint)?];
+        for _ in 0..TURNS {
+            pairs.iter_mut().try_for_each(|pair| pair.turn(rate))?;
+        }
+        for (percent, target) in [(50.0, Target::None), (99.0, AtMost(1.0))] {
+            let [ours, theirs] = pairs.each_mut().map(|pair| pair.lags.percentile(percent));
+            report.compare(
+                &format!("lag to a peer, {state}, p{percent}"),
+                ours,
+                "a Redis replica",
+                theirs,
+                target,
+            );
+        }
+    }
+    Ok(())
+}
+
+struct Pair {
+    writer: Connection,
+    reader: Connection,
+    load: Load,
+    lags: Latencies,
+}
+
+impl Pair {
+    fn new(source: Endpoint, copy: Endpoint) -> Result<Self> {
+        let (writer, reader) = (Connection::open(source)?, Connection::open(copy)?);
+        Ok(Self { writer, reader, load: Load::sets(source, KEYS, 1)?, lags: Latencies::default() })
+    }
+
+    fn turn(&mut self, rate: Option<f64>) -> Result<()> {
+        let Self { writer, reader, load, lags } = self;
+        std::thread::scope(|scope| {
+            let probe = scope.spawn(|| (0..SAMPLES_IN_A_TURN).try_for_each(|_| sample(writer, reader, lags)));
+            rate.map_or(Ok(()), |rate| load.pace(rate, |_| !probe.is_finished()))?;
+            probe.join().expect("the probe does not panic")
+        })
+    }
+}
+
+fn sample(writer: &mut Connection, reader: &mut Connection, lags: &mut Latencies) -> Result<()> {
+    let value = format!("{:0VALUE_SIZE$}", rand::random::<u64>());
+    let (write, start) = (format!("SET probe {value}"), Instant::now());
+    let until_seen = || {
+        writer.command(&write)?;
+        while !reader.command("GET probe")?.contains(&value) {
+            ensure!(start.elapsed() < DEADLINE, "a write never arrived");
+        }
+        Ok(())
+    };
+    lags.sample(PACE, until_seen).map(drop)
+}

@@ -1,0 +1,54 @@
+//! The measurements. Each group starts its own servers, so any of them can run alone.
+
+mod api;
+mod bootstrap;
+mod disk;
+mod edges;
+mod eviction;
+mod lag;
+mod memory;
+mod repair;
+mod requests;
+mod stalls;
+mod telemetry;
+mod ten_million;
+
+use anyhow::Result;
+use futures::future::LocalBoxFuture;
+
+use crate::report::Report;
+
+#[derive(Debug)]
+pub struct Group {
+    pub name: &'static str,
+    pub run: fn(&mut Report) -> LocalBoxFuture<Result<()>>,
+    pub by_default: bool,
+}
+
+macro_rules! group {
+    ($name:literal, $run:path) => {
+        Group { name: $name, run: |report| Box::pin($run(report)), by_default: true }
+    };
+}
+
+pub const GROUPS: &[Group] = &[
+    group!("http", requests::http),
+    group!("pipeline", requests::pipeline),
+    group!("redis-benchmark", requests::redis_benchmark),
+    group!("replicated", requests::replicated),
+    group!("lag", lag::run),
+    group!("bootstrap", bootstrap::run),
+    group!("repair", repair::run),
+    group!("stalls", stalls::run),
+    group!("memory", memory::per_key),
+    group!("limit", memory::under_a_limit),
+    group!("eviction", eviction::run),
+    group!("disk", disk::run),
+    group!("edges", edges::run),
+    group!("scan", api::scan),
+    group!("watchers", api::watchers),
+    group!("batch", api::batch),
+    group!("patch", api::patch),
+    group!("telemetry", telemetry::run),
+    Group { by_default: false, ..group!("ten-million", ten_million::run) },
+];
