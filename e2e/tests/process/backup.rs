@@ -66,6 +66,7 @@ async fn a_damaged_file_is_named_by_its_line_and_nothing_is_imported() -> Result
         fails(&member, &["import", "damaged"], 1, complaint).await?;
     }
     fails(&member, &["import", "absent"], 1, "absent: ").await?;
+    fails(&member, &["import", "."], 1, "not a file").await?;
     assert_eq!(member.count("").await?, 0);
 
     // A stream cannot be checked beforehand, so the error says how far it got.

@@ -5,7 +5,8 @@
 
 use std::ffi::OsString;
 use std::fs::{self, File};
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, IsTerminal, Seek, Write};
+use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
@@ -124,17 +125,9 @@ impl Import {
             expired: u64,
         }
 
-        let path =
-            if self.file == Path::new(STANDARD_STREAM) { "/dev/stdin".into() } else { self.file.clone() };
+        let path = self.file;
         let unreadable = |cause| Failure::File { path: path.clone(), cause };
-        let mut file = match self.file == Path::new(STANDARD_STREAM) {
-            true => std::os::fd::AsFd::as_fd(&io::stdin()).try_clone_to_owned().map(File::from),
-            false => File::open(&path),
-        }
-        .map_err(unreadable)?;
-        if file.is_terminal() {
-            return Err(unreadable(io::Error::other("this is a terminal; name an export, or pipe one in")));
-        }
+        let mut file = open(&path).map_err(unreadable)?;
         // A pipe has no size, and can be read only once.
         let size = file.metadata().ok().filter(fs::Metadata::is_file).map(|found| found.len());
         if size.is_some() || self.check {
@@ -143,7 +136,7 @@ impl Import {
             if self.check {
                 return Ok(writeln!(io::stdout(), "The export is whole: {}.", count(entries))?);
             }
-            io::Seek::rewind(&mut file).map_err(unreadable)?;
+            file.rewind().map_err(unreadable)?;
         }
 
         let client = self.target.client()?;
@@ -156,6 +149,17 @@ impl Import {
             if expired > 0 { format!(", and skipped {expired} that had expired") } else { String::new() };
         Ok(writeln!(io::stderr(), "Imported {}{skipped}.", count(imported))?)
     }
+}
+
+fn open(path: &Path) -> io::Result<File> {
+    let file = match path == Path::new(STANDARD_STREAM) {
+        true => io::stdin().as_fd().try_clone_to_owned()?.into(),
+        false => File::open(path)?,
+    };
+    if file.is_terminal() || file.metadata()?.is_dir() {
+        return Err(io::Error::other("this is not a file; name an export, or pipe one in"));
+    }
+    Ok(file)
 }
 
 fn check(file: &File, size: Option<u64>) -> Result<u64, archive::Damage> {

@@ -14,6 +14,7 @@ use super::client::{Target, encode};
 
 #[derive(Debug, clap::Args)]
 pub struct Get {
+    /// The key, as it is: without percent-encoding
     key: OsString,
     #[command(flatten)]
     target: Target,
@@ -21,6 +22,7 @@ pub struct Get {
 
 #[derive(Debug, clap::Args)]
 pub struct Put {
+    /// The key, as it is: without percent-encoding
     key: OsString,
     /// Read from standard input unless given
     #[arg(allow_negative_numbers = true)]
@@ -40,6 +42,7 @@ pub struct Put {
 #[derive(Debug, clap::Args)]
 #[command(group = clap::ArgGroup::new("keys").required(true))]
 pub struct Del {
+    /// The key, as it is: without percent-encoding
     #[arg(group = "keys")]
     key: Option<OsString>,
     /// Delete every key that begins with this

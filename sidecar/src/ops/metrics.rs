@@ -1,6 +1,7 @@
 //! The cache's figures as metrics. They are read at each scrape, so requests pay nothing for them,
 //! and a peer's series end when the peer is gone.
 
+use std::collections::HashSet;
 use std::fmt;
 
 use prometheus_client::collector::Collector;
@@ -72,7 +73,9 @@ fn each_peer(
     value: impl Fn(&MemberStatus) -> Option<f64>,
 ) -> fmt::Result {
     let mut family = encoder.encode_descriptor(name, help, None, MetricType::Gauge)?;
-    for peer in status.members.iter().filter(|member| member.name != status.name) {
+    // A restarted peer can briefly be listed twice, and a repeated series would spoil the whole scrape.
+    let mut seen = HashSet::from([&status.name]);
+    for peer in status.members.iter().filter(|member| seen.insert(&member.name)) {
         if let Some(value) = value(peer) {
             family.encode_family(&[("peer", peer.name.as_str())])?.encode_gauge(&value)?;
         }
