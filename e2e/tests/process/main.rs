@@ -6,6 +6,7 @@ mod backup;
 mod bad_input;
 mod bootstrap;
 mod commands;
+mod discovery;
 mod edges;
 mod keys;
 mod many_keys;
