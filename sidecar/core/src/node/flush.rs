@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use super::owner::Caller;
 use super::peer::Peer;
+use super::stream::Stream;
 use super::{Ack, Event, Node, SessionId, State, Ticket, Undone};
 use crate::wire::frame::Body;
 use crate::wire::{self, Reach};
@@ -19,8 +20,18 @@ const HOPS: u32 = 4;
 #[derive(Debug)]
 pub(super) enum Client {
     Application(Ticket),
-    Peer { session: SessionId, member: WriterId, id: u64 },
-    Decision(Caller, Decided),
+    Peer {
+        session: SessionId,
+        member: WriterId,
+        id: u64,
+    },
+    /// Only the sessions of the view in which it was made can confirm a decision. Outside them a member may
+    /// have gone on under another owner.
+    Decision {
+        caller: Caller,
+        decided: Decided,
+        view: Vec<SessionId>,
+    },
     Departure,
 }
 
@@ -117,6 +128,7 @@ impl Node {
             (None, ..) => false,
             _ if delegates => self.source == Some(session),
             (_, Reach::Receiver | Reach::Disk, _) => false,
+            (_, _, Client::Decision { view, .. }) => view.contains(&session),
             (_, Reach::Quorum | Reach::Cores, _) => peer.is_whole_voter(),
             (_, Reach::All, Client::Peer { member, .. })
                 if peer.id() == *member || peer.hears_directly(*member) =>
@@ -199,10 +211,21 @@ impl Node {
         match waiter.client {
             Client::Application(ticket) => self.events.push_back(Event::Acknowledged { ticket, result }),
             Client::Peer { session, id, .. } if result.is_ok() => {
-                self.send(session, Body::Flushed(wire::Flushed { id }))
+                let flushed = Body::Flushed(wire::Flushed { id });
+                match self.peers.get(&session) {
+                    // It goes when it has this answer, so it must first see what it still has to confirm.
+                    Some(peer)
+                        if peer.is_voter()
+                            && peer.state() == State::Leaving
+                            && peer.stream.as_ref().is_some_and(Stream::is_settled) =>
+                    {
+                        self.send_in_order(session, flushed)
+                    }
+                    _ => self.send(session, flushed),
+                }
             }
             Client::Peer { .. } => {}
-            Client::Decision(caller, decided) => {
+            Client::Decision { caller, decided, .. } => {
                 self.answer(caller, result.map(|()| decided).map_err(|_| Undone::Undecided))
             }
             Client::Departure => self.handed_over = result.is_ok(),

@@ -12,6 +12,7 @@ use bytes::Bytes;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::flush::Client;
+use super::peer::Peer;
 use super::stream::Stream;
 use super::{Decided, Event, Loss, Node, SessionId, State, Ticket, Undone};
 use crate::wire::frame::Body;
@@ -134,11 +135,22 @@ impl Node {
         }
     }
 
+    fn view_members(&self) -> impl Iterator<Item = (&SessionId, &Peer)> {
+        self.peers.iter().filter(|(_, peer)| self.view.contains(&peer.member.id))
+    }
+
+    /// An owner that is cut off must fall silent well before the others give it up and choose another.
+    fn is_in_touch(&self) -> bool {
+        let lease = self.replica.config.peer_timeout / 2;
+        self.view_members().filter(|(_, peer)| self.uptime() <= peer.heard_at + lease).count()
+            >= self.population() / 2
+    }
+
     /// The key's owner, if the view is agreed.
     fn owner(&self, key: Key) -> Option<WriterId> {
-        let members = self.peers.values().filter(|peer| self.view.contains(&peer.member.id));
-        let agreed = self.view.len() > self.population() / 2 && { members }
-            .all(|peer| peer.view == self.view && !peer.inbound.doubt.is_open());
+        let agreed = self.view.len() > self.population() / 2
+            && self.is_in_touch()
+            && self.view_members().all(|(_, peer)| peer.view == self.view && !peer.inbound.doubt.is_open());
         let weight =
             |member: &&u32| xxh3_64_with_seed(key.name, u64::from(**member) << 8 | u64::from(key.space.0));
         self.view.iter().max_by_key(weight).filter(|_| agreed).map(|member| WriterId(*member))
@@ -211,7 +223,11 @@ impl Node {
         };
         match self.write(key, body) {
             None => self.answer(caller, Err(Undone::Full)),
-            version => self.wait(Client::Decision(caller, Decided { reply, version }), Reach::Quorum, 0),
+            version => {
+                let (decided, view) =
+                    (Decided { reply, version }, self.view_members().map(|(session, _)| *session).collect());
+                self.wait(Client::Decision { caller, decided, view }, Reach::Quorum, 0);
+            }
         }
     }
 

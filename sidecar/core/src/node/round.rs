@@ -102,7 +102,8 @@ impl Round {
             }
         }
         for (shard, theirs) in live.iter().enumerate() {
-            self.surplus |= ![0, replica.digest.shards[shard]].contains(theirs);
+            let surplus = ![0, replica.digest.shards[shard]].contains(theirs);
+            self.surplus |= surplus;
             match (replica.digest.shards[shard], *theirs) {
                 (ours, theirs) if ours == theirs => {}
                 (0, _) => self.summary.divergent_buckets += 1,
@@ -113,9 +114,19 @@ impl Round {
                 }
                 _ => self.tasks.push_back(Task::Compare(shard)),
             }
-            if dead.get(shard).is_some_and(|theirs| *theirs != replica.digest.graves[shard]) {
-                self.tasks.push_back(Task::transfer(shard, false, LeafSet::ALL, HashSet::new()));
-            }
+            let from = match dead.get(shard) {
+                Some(graves) if *graves != replica.digest.graves[shard] => Bookmark::default(),
+                // Expiry is not logged, and a value that expires before its turn must still hide older ones.
+                Some(_) if surplus => replica.store.shard(shard).end(false),
+                _ => continue,
+            };
+            self.tasks.push_back(Task::Transfer {
+                shard,
+                live: false,
+                leaves: LeafSet::ALL,
+                known: HashSet::new(),
+                from,
+            });
         }
     }
 

@@ -136,6 +136,11 @@ impl Node {
             for session in self.peers.keys().copied().collect::<Vec<_>>() {
                 self.close(session, Loss::Unneeded);
             }
+            // The dropped versions had replaced good ones, so the cache is no longer whole here.
+            if self.state == State::Ready {
+                self.set_state(State::Joining);
+                self.joining_since = self.uptime();
+            }
         }
     }
 }

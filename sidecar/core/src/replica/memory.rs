@@ -56,10 +56,12 @@ impl Replica {
         self.config.max_memory - if soft { self.config.max_memory / 32 } else { 0 }
     }
 
-    pub(super) fn has_room(&self, entry: &Entry, held: Option<&Entry>, local: bool) -> bool {
+    pub(super) fn has_room(&self, entry: &Entry, held: Option<&Entry>, origin: Origin) -> bool {
         let (cost, freed) = (Shard::cost(entry), held.map_or(0, Shard::cost));
         if self.config.reject_when_full {
-            cost <= freed || self.used() + cost - freed <= self.limit(local)
+            // A disk may tell of a new value before the delete that made room for it.
+            let leeway = if origin == Origin::Disk { self.config.max_memory / 8 } else { 0 };
+            cost <= freed || self.used() + cost - freed <= self.limit(origin == Origin::Here) + leeway
         } else {
             cost <= self.config.max_memory / 2
         }

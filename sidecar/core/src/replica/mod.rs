@@ -147,7 +147,7 @@ impl Replica {
             self.counters.buried += 1;
         } else if entry.body.value().is_some_and(|value| value.is_expired(self.clock.time())) {
             entry = entry.killed(Cause::Expired);
-        } else if offers_value && !self.has_room(&entry, held.as_ref(), origin == Origin::Here) {
+        } else if offers_value && !self.has_room(&entry, held.as_ref(), origin) {
             if origin == Origin::Here || !old.is_some_and(Place::is_live) {
                 return Outcome::Refused;
             }

@@ -159,6 +159,11 @@ impl Arena {
         Bookmark { serial: self.pages[place.page()].serial, offset: place.offset() }
     }
 
+    /// Where a scan resumes to meet only the records that are appended from now on.
+    pub fn end(&self) -> Bookmark {
+        Bookmark { serial: self.serials, offset: self.open.map_or(PAGE, |open| self.pages[open].bytes.len()) }
+    }
+
     /// The records to move so that the emptiest page can go; none while there is little garbage.
     pub fn stragglers(&self) -> Vec<Place> {
         if self.garbage <= self.held / GARBAGE_SHARE + PAGE {

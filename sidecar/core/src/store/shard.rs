@@ -255,6 +255,10 @@ impl Shard {
         self.arenas.of(place.is_live()).bookmark(place)
     }
 
+    pub fn end(&self, live: bool) -> Bookmark {
+        self.arenas.of(live).end()
+    }
+
     pub fn take_expired(&mut self, now: Millis, limit: usize) -> Vec<Place> {
         self.arenas.of_mut(true).take_expired(now, limit)
     }

@@ -91,7 +91,7 @@ impl Author {
     }
 
     fn pause(&mut self) -> Step {
-        let most = self.dice.pick(&[5, 50, 500, 2 * SECOND, 6 * SECOND]);
+        let most = self.dice.pick(&[5, 50, 500, 2 * SECOND, 8 * SECOND]);
         Wait(self.dice.within(0..=most))
     }
 
@@ -184,7 +184,7 @@ impl Author {
     }
 
     fn count(&mut self) {
-        let (total, crashes) = (400, self.dice.percent(50));
+        let (total, crashes) = (400, self.dice.percent(70));
         let opening = [
             self.weather(),
             StartAll,
@@ -192,12 +192,18 @@ impl Author {
             Run(Load::Increments { clients: self.dice.pick(&[1, 4, 30]), total }),
         ];
         self.steps.extend(opening);
-        for _ in 0..self.dice.within(2..=6) {
+        for _ in 0..self.dice.within(2..=8) {
             let (one, pause) = (self.anyone(), Wait(self.dice.within(0..=300)));
-            let change = if crashes {
-                vec![Crash(one), pause, Start(one), AwaitReady(one)]
-            } else {
-                vec![Replace(one)]
+            let (other, absence) = (self.anyone(), self.pause());
+            let change = match self.dice.below(8) {
+                _ if !crashes => vec![Replace(one)],
+                0 => vec![Crash(one), pause, Start(one), AwaitReady(one)],
+                1 => vec![PowerOff(one), absence, Start(one), AwaitReady(one)],
+                2 => vec![Isolate(one), absence, Heal],
+                3 => vec![Cut(one, other), absence, Heal],
+                4 => vec![Block(one, other), absence, Heal],
+                5 => vec![Freeze(one), absence, Thaw(one)],
+                _ => vec![ResetConnections(one, other)],
             };
             self.steps.extend([pause].into_iter().chain(change));
         }

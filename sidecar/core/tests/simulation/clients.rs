@@ -170,6 +170,8 @@ impl World {
         let writer = &self.members[id].process.as_ref().expect("it runs").node;
         let is_kept = match ack {
             Ack::Local => true,
+            // Of a delete that its writer had to forget at once, only the effect travels.
+            _ if writer.with_entry(Key::new(key.as_bytes()), |entry| entry.is_none()) => true,
             Ack::Disk if writer.config().has_disk => self.read_disk(id).is_some_and(|disk| has_it(&disk)),
             Ack::Disk => {
                 !departed.is_empty()

@@ -21,6 +21,9 @@ impl World {
     pub fn check_bounds(&mut self, id: Id) {
         let node = &self.process(id).node;
         let (used, limit, time) = (node.gauges().memory_bytes, node.config().max_memory as u64, node.time());
+        // A disk may load a little more than a member that rejects would take.
+        let limit =
+            if node.config().reject_when_full && node.config().has_disk { limit + limit / 8 } else { limit };
         assert!(used <= limit, "guarantee 6: m{id} uses {used} of {limit} bytes");
         if self.is_credible(time) {
             self.ledger.time = self.ledger.time.max(time);
@@ -111,7 +114,7 @@ impl World {
             let Some((mark, fact)) = history.iter_mut().next_back().filter(|(_, fact)| fact.exposed) else {
                 continue;
             };
-            let has_it = |node: &Node| node.config().read_only || holds(node, key, *mark, fact);
+            let has_it = |node: &Node| node.config().read_only || served(node, key) == Some(mark.version);
             let anchored = self.members.iter().all(|member| match (&member.process, &member.remains) {
                 (Some(process), _) if member.disk.is_some() => has_it(&process.node) && self.is_calm,
                 (Some(process), _) => has_it(&process.node),

@@ -219,7 +219,10 @@ impl World {
                     let soon = self.now + LINGER;
                     self.process(id).exit_at.iter_mut().for_each(|at| *at = soon);
                 }
-                Event::ClockReset => self.note_losses(),
+                Event::ClockReset => {
+                    self.process(id).joining_since = self.now;
+                    self.note_losses();
+                }
                 Event::Disconnected { loss: loss @ Loss::Violation(_), .. } => {
                     panic!("m{id} says of a peer: {loss}")
                 }
