@@ -51,23 +51,23 @@ impl Member {
         let config = config(settings, advertised(settings, listener.local_addr()?).await?);
         let clocks = Clocks::start();
         let new_node = move || Node::new(config.clone(), clocks.now());
-        let (file, node) = match settings.data_dir.clone() {
+        let (loaded, node) = match settings.data_dir.clone() {
             None => (None, new_node()),
             Some(directory) => {
                 let loading = tokio::task::spawn_blocking(move || disk::load(&directory, new_node));
-                let (file, node) = loading.await.map_err(io::Error::from)??;
+                let (loaded, node) = loading.await.map_err(io::Error::from)??;
                 tracing::info!(entries = node.gauges().entries, "loaded the disk");
-                (Some(file), node)
+                (Some(loaded), node)
             }
         };
 
         let (hub, orders) = Hub::new(node, clocks);
         let hub = Arc::new(hub);
         let cache = Cache::new(hub.clone(), settings);
-        let start_disk = |file| {
-            Disk::start(file, hub.clone(), settings.durability, orders.disk_syncs, cache.disk_health())
+        let start_disk = |loaded| {
+            Disk::start(loaded, hub.clone(), settings.durability, orders.disk_syncs, cache.disk_health())
         };
-        let disk = file.map(start_disk).transpose()?;
+        let disk = loaded.map(start_disk).transpose()?;
         let found = discovered.borrow_and_update().clone();
         hub.with(|node| {
             node.discover(&found.addresses, found.expected);

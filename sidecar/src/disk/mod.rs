@@ -3,91 +3,105 @@
 //! No request waits for the disk unless it asks to. If the disk fails, the member goes on from memory,
 //! says so, and writes a fresh copy when the disk works again.
 
+mod directory;
+mod draft;
+mod error;
 mod file;
+mod health;
+mod load;
+mod preview;
 #[cfg(test)]
 mod tests;
 mod writer;
 
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::Receiver;
 use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
 
 use covey_config::Durability;
-use covey_core::Node;
-use parking_lot::Mutex;
 
-use crate::hub::{Hub, wall_time};
-pub use file::{File, FileError};
-use writer::Writer;
+use crate::hub::Hub;
+pub use error::DiskError;
+use error::FileError;
+pub use health::Health;
+pub use load::{Loaded, load};
+use writer::{Pace, Writer};
 
-const FILE_NAME: &str = "covey.redb";
-
-#[derive(Debug, thiserror::Error)]
-#[error("cannot use {}: {cause}", path.display())]
-pub struct DiskError {
-    path: PathBuf,
-    cause: FileError,
-}
-
-/// How the disk is doing.
-#[derive(Debug, Default)]
-pub struct Health {
-    pub commits: AtomicU64,
-    pub stored_bytes: AtomicU64,
-    pub failure: Mutex<Option<String>>,
-}
-
-/// Opens the file in `directory`, and gives a node that holds what the file does.
-/// A damaged file is set aside, and the node is then empty: a part of its history could hold deleted values.
-pub fn load(directory: &Path, new_node: impl Fn() -> Node) -> Result<(File, Node), DiskError> {
-    let path = directory.join(FILE_NAME);
-    let attempt = || {
-        std::fs::create_dir_all(directory)?;
-        let mut node = new_node();
-        let file = File::open(&path, &node.config().cluster)?.restore(&mut node)?;
-        Ok((file, node))
-    };
-    let loaded = attempt().or_else(|error| {
-        let FileError::Damaged(damage) = error else { return Err(error) };
-        let aside = directory.join(format!("{FILE_NAME}.damaged-{}", wall_time().0));
-        std::fs::rename(&path, &aside)?;
-        tracing::error!(%damage, file = %aside.display(), "the data file is damaged and was set aside; this member refills from its peers");
-        attempt()
-    });
-    loaded.map_err(|cause| DiskError { path, cause })
-}
+/// Entries that are packed under one hold of a lock.
+const BATCH: usize = 1000;
+/// How often the log is read: often enough that a busy one does not overflow meanwhile.
+const BUSY_PAUSE: Duration = Duration::from_millis(20);
+const IDLE_PAUSE: Duration = Duration::from_millis(100);
+/// After this many changes in one turn there is no pause.
+const FLOOD: u64 = 10_000;
+const SHORTEST_REST: Duration = Duration::from_secs(1);
+const LONGEST_REST: Duration = Duration::from_secs(30);
 
 /// The thread that writes.
 #[derive(Debug)]
 pub struct Disk {
     hub: Arc<Hub>,
     stopping: Arc<AtomicBool>,
-    thread: JoinHandle<()>,
+    thread: JoinHandle<Result<(), FileError>>,
 }
 
 impl Disk {
     pub fn start(
-        file: File,
+        loaded: Loaded,
         hub: Arc<Hub>,
         durability: Durability,
         syncs: Receiver<()>,
         health: Arc<Health>,
     ) -> std::io::Result<Self> {
         let stopping = Arc::new(AtomicBool::new(false));
-        let (writer, stop) = (Writer::new(hub.clone(), durability, health), stopping.clone());
+        let (writer, stop) = (Writer::new(loaded, hub.clone(), durability, health), stopping.clone());
         let thread =
-            std::thread::Builder::new().name("disk".into()).spawn(move || writer.run(file, &syncs, &stop))?;
+            std::thread::Builder::new().name("disk".into()).spawn(move || run(writer, &syncs, &stop))?;
         Ok(Self { hub, stopping, thread })
     }
 
-    /// Blocks until everything is written.
+    /// Blocks until everything is written, or cannot be.
     pub fn stop(self) {
         self.stopping.store(true, Ordering::Release);
         self.hub.wake_disk();
-        if self.thread.join().is_err() {
-            tracing::error!("the disk thread failed; the last writes may not be stored");
+        match self.thread.join() {
+            Ok(Ok(())) => {}
+            Ok(Err(error)) => tracing::error!(%error, "the disk lacks the latest writes"),
+            Err(_) => tracing::error!("the disk thread failed; the disk may lack the latest writes"),
         }
     }
+}
+
+/// Gives the writer its turns until the member stops.
+fn run(mut writer: Writer, syncs: &Receiver<()>, stopping: &AtomicBool) -> Result<(), FileError> {
+    let (mut next_turn, mut behind_since, mut resting) = (Instant::now(), Instant::now(), false);
+    while !stopping.load(Ordering::Acquire) {
+        if syncs.recv_timeout(next_turn.saturating_duration_since(Instant::now())).is_ok() {
+            writer.hurry();
+        }
+        if resting && Instant::now() < next_turn {
+            continue;
+        }
+        let turn = writer.turn(false);
+        let pause = match turn {
+            Ok(Pace::Behind | Pace::Level(FLOOD..)) => Duration::ZERO,
+            Ok(Pace::Level(0)) => IDLE_PAUSE,
+            Ok(Pace::Level(_)) => BUSY_PAUSE,
+            // A copy that fails near its end must not keep the volume busy all the time.
+            Err(_) => (10 * behind_since.elapsed()).clamp(SHORTEST_REST, LONGEST_REST),
+        };
+        (next_turn, resting) = (Instant::now() + pause, turn.is_err());
+        if !matches!(turn, Ok(Pace::Behind)) {
+            behind_since = next_turn;
+        }
+    }
+    // A fresh file may fit where the old one could not grow.
+    finish(&mut writer).or_else(|_| finish(&mut writer))
+}
+
+fn finish(writer: &mut Writer) -> Result<(), FileError> {
+    while writer.turn(true)? == Pace::Behind {}
+    Ok(())
 }

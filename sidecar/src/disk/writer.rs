@@ -1,242 +1,218 @@
-//! Follows the log into the file, in group commits.
+//! Follows the log into the data file, in group commits.
 //!
-//! When the history has grown well beyond the cache, a *checkpoint* appends a copy of every entry, between
-//! the changes that keep coming, and then discards what came before it. A crash at any point leaves a
-//! history that replays to a state which the member has been in, or a later one.
+//! The file never has a hole: it gets every change in order, or it gets no more. It is replaced by a
+//! [`Draft`] when it has grown well beyond the cache, and when it cannot go on, because a write failed or
+//! the log overflowed. Until the draft is whole, the old file keeps every promise that was made of it.
 
-use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::{Acquire, Relaxed};
-use std::sync::mpsc::Receiver;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use covey_config::Durability;
-use covey_core::{Node, Packer, Seq, Store, Walk};
-use prost::Message;
+use covey_core::{Gap, Node, Packer, Seq, Store};
 
-use super::Health;
-use super::file::{Commit, File, FileError};
+use super::directory::Directory;
+use super::draft::Draft;
+use super::error::FileError;
+use super::file::{File, Marks, encode};
+use super::{BATCH, Health, Loaded};
 use crate::hub::Hub;
 
-/// How often the log is read: often enough that a busy one does not overflow meanwhile.
-const PACE: Duration = Duration::from_millis(20);
-const IDLE_PACE: Duration = Duration::from_millis(100);
-const ASYNC_COMMITS: Duration = Duration::from_secs(1);
-/// Floors are large, and the dead entries that they stand for stay in the history until a checkpoint.
-const FLOOR_COMMITS: Duration = Duration::from_secs(10);
-const RETRIES: Duration = Duration::from_secs(2);
-/// More than this is committed without waiting.
-const BUFFER: usize = 4 << 20;
-/// A history this small is not worth a checkpoint.
+/// The longest that anything waits for a commit.
+const FLUSH_INTERVAL: Duration = Duration::from_secs(1);
+/// A file this small is not worth replacing.
 const SLACK: u64 = 4 << 20;
-const BATCH: usize = 1000;
 
+/// The size at which a file is replaced, given the memory that the cache takes.
+fn size_limit(memory: u64) -> u64 {
+    memory + memory / 2 + SLACK
+}
+
+/// The most that a file and its draft take together. Each gets the changes made during the copy, which
+/// come to half of it at most.
+pub fn room_needed(memory: u64) -> u64 {
+    size_limit(memory) + 2 * memory + 2 * SLACK
+}
+
+/// How a turn ended, which says how soon the next one is needed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Pace {
+    /// There is more to write.
+    Behind,
+    /// The writer has caught up with this many changes.
+    Level(u64),
+}
+
+/// Counts that grow when the marks change in a way which the log does not show.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+struct Unlogged {
+    /// Were the stored time to lag behind an expiry, a clock that is set back would undo it.
+    expiries: u64,
+    floors: u64,
+}
+
+/// The node at a moment when the cursor stood at the head of its log.
+///
+/// Only then is every change accounted for. Short of the head, a key that a later prefix delete has erased
+/// is missing from the log as well as from the file.
 #[derive(Debug)]
-struct Checkpoint {
-    /// Its first piece.
-    start: u64,
-    /// `None` once every entry is copied.
-    walk: Option<Walk>,
-    /// Changes were missed before it, so nothing is durable until it is complete.
-    mends_gap: bool,
+struct Level {
+    marks: Marks,
+    unlogged: Unlogged,
+    memory: u64,
 }
 
 #[derive(Debug)]
 pub struct Writer {
     hub: Arc<Hub>,
     store: Arc<Store>,
-    durability: Durability,
     health: Arc<Health>,
+    durability: Durability,
+    /// This many bytes are committed without waiting, which bounds the writer's memory.
+    buffer: usize,
+
     cursor: Seq,
-    buffer: Vec<u8>,
-    discard: Range<u64>,
-    checkpoint: Option<Checkpoint>,
-    committed_at: Instant,
-    /// The node's count of expired entries at the last commit. The stored time must not fall behind them.
-    expired: u64,
-    floor_changes: u64,
-    floors_due: Instant,
+    /// `None` while the file lacks changes that the log no longer has.
+    file: Option<File>,
+    draft: Option<Draft>,
+    /// The bytes of changes in the last turn. The copy must outrun them.
+    inflow: usize,
+    stored: Unlogged,
+    flush_at: Instant,
+    /// Somebody waits for the disk.
+    awaited: bool,
+    /// Last, so that the lock outlasts the files.
+    directory: Directory,
 }
 
 impl Writer {
-    pub fn new(hub: Arc<Hub>, durability: Durability, health: Arc<Health>) -> Self {
+    pub fn new(loaded: Loaded, hub: Arc<Hub>, durability: Durability, health: Arc<Health>) -> Self {
+        let Loaded { directory, file, cursor } = loaded;
+        health.stored_bytes.store(file.as_ref().map_or(0, File::size), Relaxed);
         Self {
             store: hub.with(|node| node.store()),
-            cursor: hub.with(|node| node.head()),
+            buffer: (hub.config.max_memory / 32).clamp(1 << 20, 4 << 20),
             hub,
-            durability,
             health,
-            buffer: Vec::new(),
-            discard: 0..0,
-            checkpoint: None,
-            committed_at: Instant::now(),
-            expired: 0,
-            floor_changes: 0,
-            floors_due: Instant::now(),
+            durability,
+            cursor,
+            file,
+            draft: None,
+            inflow: 0,
+            stored: Unlogged::default(),
+            flush_at: Instant::now() + FLUSH_INTERVAL,
+            awaited: false,
+            directory,
         }
     }
 
-    pub fn run(mut self, file: File, syncs: &Receiver<()>, stopping: &AtomicBool) {
-        let (path, mut file) = (file.path().to_owned(), Ok(file));
-        loop {
-            let Err(error) = file.and_then(|file| self.follow(file, syncs, stopping)) else { return };
-            if self.health.failure.lock().replace(error.to_string()).is_none() {
-                tracing::error!(%error, file = %path.display(), "cannot write to the disk; going on from memory until it works again");
+    /// Has the changes made so far committed as soon as can be.
+    pub fn hurry(&mut self) {
+        self.awaited = true;
+    }
+
+    /// Does a bounded amount of work. With `stopping`, [`Pace::Level`] means that all is written.
+    /// After an error the next turn starts over from what memory holds.
+    pub fn turn(&mut self, stopping: bool) -> Result<Pace, FileError> {
+        let pace = self.advance(stopping);
+        if let Err(cause) = &pace {
+            (self.file, self.draft) = (None, None);
+            self.health.fail(cause, &self.directory.file());
+        }
+        pace
+    }
+
+    fn advance(&mut self, stopping: bool) -> Result<Pace, FileError> {
+        if self.file.is_none() && self.draft.is_none() {
+            self.cursor = self.hub.with(|node| node.head());
+            self.draft = Some(Draft::begin(&self.directory, &self.hub)?);
+        } else if self.file.is_some() && stopping {
+            self.draft = None;
+        }
+        if let Some(draft) = &mut self.draft {
+            draft.copy(&self.store, (2 * self.inflow).max(self.buffer / 4), self.buffer)?;
+        }
+
+        let (from, flush) = (self.cursor, stopping || Instant::now() >= self.flush_at);
+        match self.stage_changes(flush) {
+            Ok(Some(level)) => {
+                self.settle(&level, flush, stopping)?;
+                Ok(if self.draft.is_some() { Pace::Behind } else { Pace::Level(self.cursor.0 - from.0) })
             }
-            let retry_at = Instant::now() + RETRIES;
-            while Instant::now() < retry_at && !stopping.load(Acquire) {
-                let _ = syncs.recv_timeout(RETRIES);
-            }
-            let last_chance = stopping.load(Acquire);
-            file = File::open(&path, &self.hub.config.cluster).map(|mut file| {
-                file.bytes = self.health.stored_bytes.load(Relaxed);
-                self.mend_gap(&file);
-                file
-            });
-            if last_chance {
-                if let Err(error) = file.and_then(|file| self.follow(file, syncs, stopping)) {
-                    tracing::error!(%error, "the disk lacks the latest writes");
-                }
-                return;
+            Ok(None) => self.commit(None).map(|()| Pace::Behind),
+            Err(Gap) => {
+                self.health.overflows.fetch_add(1, Relaxed);
+                // What is staged came before the gap, and the next file may be a while.
+                self.commit(None)?;
+                (self.file, self.draft) = (None, None);
+                Ok(Pace::Behind)
             }
         }
     }
 
-    /// Returns when the member stops and all is written.
-    fn follow(
-        &mut self,
-        mut file: File,
-        syncs: &Receiver<()>,
-        stopping: &AtomicBool,
-    ) -> Result<(), FileError> {
-        self.health.stored_bytes.store(file.bytes, Relaxed);
-        let mut pause = Duration::ZERO;
-        loop {
-            let (asked, before) = (syncs.recv_timeout(pause).is_ok(), self.cursor);
-            let last = stopping.load(Acquire);
-            self.step(&mut file, asked, last)?;
-            pause = match &self.checkpoint {
-                Some(_) => Duration::ZERO,
-                None if last => return Ok(()),
-                None if self.cursor.0 - before.0 > 10 * BATCH as u64 => Duration::ZERO,
-                None if self.cursor == before => IDLE_PACE,
-                None => PACE,
-            };
+    /// Reads the log into the file and the draft, up to its head or until the buffer is full.
+    fn stage_changes(&mut self, flush: bool) -> Result<Option<Level>, Gap> {
+        self.inflow = 0;
+        while self.inflow < self.buffer {
+            let (mut cursor, mut packer) = (self.cursor, Packer::new(BATCH));
+            let level = self.hub.with(|node| {
+                node.read_changes(&mut cursor, node.head(), &mut packer)?;
+                Ok((cursor == node.head()).then(|| self.level(node, flush)))
+            })?;
+            let batch = encode(packer);
+            (self.cursor, self.inflow) = (cursor, self.inflow + batch.len());
+            let draft = self.draft.as_mut().map(|draft| &mut draft.file);
+            self.file.iter_mut().chain(draft).for_each(|file| file.stage(&batch));
+            if level.is_some() {
+                return Ok(level);
+            }
         }
+        Ok(None)
     }
 
-    fn step(&mut self, file: &mut File, asked: bool, last: bool) -> Result<(), FileError> {
-        self.copy_entries();
-        let completes = self.checkpoint.as_ref().is_some_and(|checkpoint| checkpoint.walk.is_none());
-        let whole = completes || self.checkpoint.as_ref().is_none_or(|checkpoint| !checkpoint.mends_gap);
-        let floors_due = completes || (whole && (last || Instant::now() >= self.floors_due));
-        // The floors are taken together with the head, so that they are stored with all that they rest on.
-        let (until, floors, memory, expired) = self.hub.with(|node| {
-            let changes = node.floor_changes();
-            let floors = (floors_due && (completes || changes != self.floor_changes))
-                .then(|| (changes, node.floors()));
-            (node.head(), floors, node.gauges().memory_bytes, node.counters().expired)
-        });
-        while self.cursor < until {
-            let mut packer = Packer::new(BATCH);
-            if self.hub.with(|node| node.read_changes(&mut self.cursor, until, &mut packer)).is_err() {
-                self.mend_gap(file);
-                return Ok(());
-            }
-            self.append(packer);
-            if self.buffer.len() >= 2 * BUFFER {
-                self.commit(file, None)?;
-            }
-        }
+    fn level(&self, node: &Node, flush: bool) -> Level {
+        let unlogged = Unlogged { expiries: node.counters().expired, floors: node.floor_changes() };
+        // Floors are large, so they are left out of the commits between flushes.
+        let with_floors = (flush && unlogged.floors != self.stored.floors)
+            || self.draft.as_ref().is_some_and(Draft::has_every_entry);
+        let marks =
+            Marks { time: node.time(), cursors: node.cursors(), floors: with_floors.then(|| node.floors()) };
+        Level { marks, unlogged, memory: node.gauges().memory_bytes }
+    }
 
-        let overdue = self.committed_at.elapsed() >= ASYNC_COMMITS;
-        let eager = asked || overdue || self.durability == Durability::Sync || self.buffer.len() >= BUFFER;
-        if last
-            || floors.is_some()
-            || (eager && !self.buffer.is_empty())
-            || (overdue && expired != self.expired)
-        {
-            if let Some(done) = self.checkpoint.take_if(|_| completes) {
-                self.discard = 0..done.start;
-            }
-            self.commit(file, floors.as_ref().map(|(_, floors)| &floors[..]))?;
-            self.expired = expired;
-            if let Some((changes, _)) = floors {
-                (self.floor_changes, self.floors_due) = (changes, Instant::now() + FLOOR_COMMITS);
-            }
-            if whole && self.health.failure.lock().take().is_some() {
-                tracing::info!("the disk works again, and holds the whole cache");
-            }
+    /// With every change staged: commits if that is due, tells those who wait, and sees to the next file.
+    fn settle(&mut self, level: &Level, flush: bool, stopping: bool) -> Result<(), FileError> {
+        if let Some(draft) = self.draft.take_if(|draft| draft.has_every_entry()) {
+            let file = draft.finish(&self.directory, &level.marks)?;
+            self.health.replaced(file.size());
+            (self.file, self.stored) = (Some(file), level.unlogged);
         }
-        if self.buffer.is_empty() {
-            if whole {
-                self.hub.with(|node| node.mark_durable(until));
-            }
-            if self.checkpoint.is_none() && !last && file.bytes > memory + memory / 2 + SLACK {
-                self.begin_checkpoint(file, false);
-            }
+        let Some((staged, size)) = self.file.as_ref().map(|file| (file.staged(), file.size())) else {
+            return Ok(());
+        };
+
+        let eager = flush || self.awaited || self.durability == Durability::Sync || staged >= self.buffer;
+        if stopping || (eager && staged > 0) || (flush && level.unlogged != self.stored) {
+            self.commit(Some(&level.marks))?;
+        }
+        if flush {
+            (self.stored, self.flush_at) = (level.unlogged, Instant::now() + FLUSH_INTERVAL);
+        }
+        if eager || staged == 0 {
+            self.awaited = false;
+            self.hub.with(|node| node.mark_durable(self.cursor));
+        }
+        if size > size_limit(level.memory) && self.draft.is_none() && !stopping {
+            self.draft = Some(Draft::begin(&self.directory, &self.hub)?);
         }
         Ok(())
     }
 
-    fn append(&mut self, packer: Packer) {
-        if !packer.is_empty() {
-            self.buffer.extend(packer.finish().encode_length_delimited_to_vec());
+    fn commit(&mut self, marks: Option<&Marks>) -> Result<(), FileError> {
+        if let Some(file) = &mut self.file {
+            file.commit(marks)?;
+            self.health.committed(file.size());
         }
-    }
-
-    fn commit(&mut self, file: &mut File, floors: Option<&[u64]>) -> Result<(), FileError> {
-        let (time, cursors) = self.hub.with(|node| (node.time(), node.cursors()));
-        file.commit(Commit {
-            history: &self.buffer,
-            discard: self.discard.clone(),
-            time,
-            cursors: &cursors,
-            floors,
-        })?;
-        (self.buffer, self.discard, self.committed_at) = (Vec::new(), 0..0, Instant::now());
-        self.health.commits.fetch_add(1, Relaxed);
-        self.health.stored_bytes.store(file.bytes, Relaxed);
         Ok(())
-    }
-
-    /// Starts over from what memory holds.
-    fn mend_gap(&mut self, file: &File) {
-        // Nothing was acknowledged from an unfinished attempt, so attempts need not pile up.
-        let unfinished = self.checkpoint.take().filter(|checkpoint| checkpoint.mends_gap);
-        let pending = Some(self.discard.start).filter(|_| unfinished.is_some() && !self.discard.is_empty());
-        self.discard = unfinished.map_or(0..0, |unfinished| pending.unwrap_or(unfinished.start)..file.end);
-        self.buffer.clear();
-        self.cursor = self.hub.with(|node| node.head());
-        self.begin_checkpoint(file, true);
-    }
-
-    fn begin_checkpoint(&mut self, file: &File, mends_gap: bool) {
-        self.checkpoint = Some(Checkpoint { start: file.end, walk: Some(Walk::default()), mends_gap });
-        let mut packer = Packer::new(usize::MAX);
-        self.hub.with(|node: &mut Node| node.dead_prefixes().for_each(|prefix| packer.push(prefix)));
-        self.append(packer);
-    }
-
-    /// Takes a checkpoint a little further.
-    fn copy_entries(&mut self) {
-        let enough = self.buffer.len() + BUFFER / 4;
-        while self.buffer.len() < enough
-            && let Some(Checkpoint { walk: walk @ Some(_), .. }) = &mut self.checkpoint
-        {
-            let mut packer = Packer::new(BATCH);
-            *walk = walk.and_then(|from| {
-                self.store.walk(from, |entry| {
-                    if packer.is_full() {
-                        ControlFlow::Break(())
-                    } else {
-                        packer.push(entry);
-                        ControlFlow::Continue(())
-                    }
-                })
-            });
-            self.append(packer);
-        }
     }
 }
