@@ -157,6 +157,8 @@ stats! { |cache, counters, gauges|
     sessions_lost: Counter, "Sessions with peers that ended in a failure" = counters.sessions_lost;
     peer_connections_rejected: Counter, "Connections to the peer port that never became a session" = cache.rejected_peers.load(Relaxed);
     disk_commits: Counter, "Group commits" = cache.disk.commits.load(Relaxed);
+    disk_rewrites: Counter, "Times that the data file was replaced by a fresh one" = cache.disk.rewrites.load(Relaxed);
+    disk_overflows: Counter, "Times that the disk fell off the log and needed a fresh file" = cache.disk.overflows.load(Relaxed);
     disk_bytes: Gauge, "The size of the history on disk" = cache.disk.stored_bytes.load(Relaxed);
     disk_failing: Gauge, "1 while the disk cannot be written" = cache.disk.failure.lock().is_some().into();
 }
