@@ -10,7 +10,7 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 
 use anyhow::{Context, Result, ensure};
 pub use rustix::process::Signal;
-use rustix::process::{Pid, kill_process};
+use rustix::process::{Pid, WaitId, WaitIdOptions, kill_process, waitid};
 
 use crate::wait::until_some;
 
@@ -58,7 +58,13 @@ impl Process {
     pub fn signal(&mut self, signal: Signal) -> Result<()> {
         // The id of a process that has been waited for may already be another's.
         ensure!(self.exit()?.is_none(), "the process has ended:\n{}", self.log());
-        Ok(kill_process(Pid::from_child(&self.child), signal)?)
+        let pid = Pid::from_child(&self.child);
+        kill_process(pid, signal)?;
+        if signal == Signal::STOP {
+            // On a busy machine its other threads go on serving until one of them takes the signal.
+            waitid(WaitId::Pid(pid), WaitIdOptions::STOPPED | WaitIdOptions::EXITED | WaitIdOptions::NOWAIT)?;
+        }
+        Ok(())
     }
 
     pub fn exit(&mut self) -> Result<Option<ExitStatus>> {
