@@ -2,10 +2,17 @@
 
 pub mod authority;
 pub mod client;
+pub mod faketime;
+mod figures;
 pub mod group;
+pub mod ledger;
 pub mod member;
+pub mod namespace;
+pub mod network;
 pub mod otlp;
 pub mod port;
 pub mod program;
 pub mod proxy;
+pub mod volume;
 pub mod wait;
+pub mod workload;
