@@ -32,17 +32,23 @@ impl<'a> Request<'a> {
 
     #[inline]
     pub fn get(self, index: usize) -> Option<&'a [u8]> {
-        self.spans.get(index).map(|span| self.word(*span))
+        self.spans.get(index).map(|span| self.at(*span))
+    }
+
+    /// As indexing, but the word outlives this view.
+    #[inline]
+    pub fn word(self, index: usize) -> &'a [u8] {
+        self.at(self.spans[index])
     }
 
     /// The words from `first` on.
     #[inline]
     pub fn words(self, first: usize) -> impl ExactSizeIterator<Item = &'a [u8]> + Clone {
-        self.spans.get(first..).unwrap_or_default().iter().map(move |span| self.word(*span))
+        self.spans.get(first..).unwrap_or_default().iter().map(move |span| self.at(*span))
     }
 
     #[inline]
-    fn word(self, span: Span) -> &'a [u8] {
+    fn at(self, span: Span) -> &'a [u8] {
         &self.bytes[span.start as usize..span.end as usize]
     }
 }
@@ -52,7 +58,7 @@ impl Index<usize> for Request<'_> {
 
     #[inline]
     fn index(&self, index: usize) -> &[u8] {
-        self.word(self.spans[index])
+        self.word(index)
     }
 }
 

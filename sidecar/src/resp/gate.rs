@@ -1,0 +1,54 @@
+//! Who may send commands: holders of the token that HTTP asks for, and never a web page.
+
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use covey_config::Settings;
+
+use super::refusal::Refusal;
+use crate::http::token::Tokens;
+use crate::tls::reload::{Reloaded, SecretError};
+
+#[derive(Debug)]
+pub struct Gate {
+    tokens: Option<Reloaded<Tokens>>,
+    trust_loopback: bool,
+    warned_of_http: AtomicBool,
+}
+
+impl Gate {
+    pub fn load(settings: &Settings) -> Result<Self, SecretError> {
+        let tokens = settings.token_file.as_deref().map(Tokens::follow).transpose()?;
+        Ok(Self { tokens, trust_loopback: settings.trust_loopback, warned_of_http: AtomicBool::new(false) })
+    }
+
+    /// Whether a connection needs no `AUTH`.
+    pub fn is_open_to(&self, loopback: bool) -> bool {
+        self.tokens.is_none() || (self.trust_loopback && loopback)
+    }
+
+    pub fn admit(&self, user: Option<&[u8]>, password: &[u8]) -> Result<(), Refusal> {
+        match (user, &self.tokens) {
+            (None, None) => Err(Refusal::Words(
+                "AUTH <password> called without any password configured for the default user. \
+                 Are you sure your configuration is correct?",
+            )),
+            (Some(b"default"), None) => Ok(()),
+            (None | Some(b"default"), Some(tokens)) if tokens.current().accepts(password) => Ok(()),
+            _ => Err(Refusal::WrongPassword),
+        }
+    }
+
+    /// A browser lets any page send a request to localhost, and its body would be read as inline
+    /// commands. One of these two words always comes before the body.
+    pub fn spots_http(&self, command: &[u8]) -> bool {
+        let is_http = command.eq_ignore_ascii_case(b"post") || command.eq_ignore_ascii_case(b"host:");
+        if is_http && !self.warned_of_http.swap(true, Relaxed) {
+            tracing::warn!(
+                "closed a connection that sent HTTP to --resp-listen: a client has the wrong port, \
+                 or a web page tried to send commands"
+            );
+        }
+        is_http
+    }
+}

@@ -1,0 +1,83 @@
+//! The Redis protocol for applications: a thin front on `Cache`, with the keys of HTTP as database 0.
+//!
+//! A `connection` moves bytes, its `session` runs the commands that have arrived, and `commands` says
+//! what each one means. Plain reads and writes allocate nothing and await nothing.
+
+mod arguments;
+mod budget;
+mod commands;
+mod connection;
+mod gate;
+mod puts;
+mod refusal;
+mod server;
+mod session;
+mod tracking;
+mod traffic;
+mod waits;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Instant;
+
+use covey_config::Settings;
+use covey_resp::Limits;
+
+use crate::cache::Cache;
+use budget::{BUFFER, Budget};
+pub use gate::Gate;
+use tracking::Tracker;
+pub use traffic::Traffic;
+
+/// Until `AUTH` a client can ask for little memory.
+const STRANGERS_LIMITS: Limits = Limits { words: 10, word: 16 << 10, request: 32 << 10 };
+const MOST_WORDS: usize = 1 << 20;
+const FEWEST_TRACKED: usize = 10_000;
+const LEAST_BUDGET: usize = 32 << 20;
+
+/// What all connections share.
+#[derive(Debug)]
+pub struct Front {
+    cache: Cache,
+    gate: Gate,
+    traffic: Traffic,
+    limits: Limits,
+    budget: Budget,
+    tracker: Arc<Tracker>,
+    settings: Settings,
+    address: SocketAddr,
+    started: Instant,
+    accepted: AtomicU64,
+}
+
+impl Front {
+    pub fn new(cache: Cache, gate: Gate, traffic: Traffic, settings: &Settings, address: SocketAddr) -> Self {
+        let (memory, word) = (settings.max_memory as usize, cache.max_value_size().max(BUFFER));
+        let limit = (memory / 4).max(word.saturating_mul(4)).max(LEAST_BUDGET);
+        Self {
+            limits: Limits { words: MOST_WORDS, word, request: (limit / 2).try_into().unwrap_or(u32::MAX) },
+            budget: Budget { limit, used: traffic.buffered.clone() },
+            tracker: Tracker::new(
+                cache.clone(),
+                (memory >> 10).max(FEWEST_TRACKED),
+                traffic.tracking.clone(),
+            ),
+            cache,
+            gate,
+            traffic,
+            settings: settings.clone(),
+            address,
+            started: Instant::now(),
+            accepted: AtomicU64::new(0),
+        }
+    }
+
+    fn next_id(&self) -> ClientId {
+        ClientId(self.accepted.fetch_add(1, Ordering::Relaxed) + 1)
+    }
+}
+
+/// A connection's number, as `CLIENT ID` gives it. None is used twice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+struct ClientId(u64);

@@ -1,0 +1,285 @@
+//! A client's state, and the running of its commands in order.
+//!
+//! Replies keep the order of the commands, and every command sees the writes before it. An invalidation
+//! is only ever written between two replies, so it never overtakes the read that it concerns.
+
+use std::sync::Arc;
+
+use covey_core::{Key, Space, Version};
+use covey_resp::{Limits, ProtocolError, Replies, Request, Requests};
+
+use super::budget::BUFFER;
+use super::commands::{self, Command, Identity, Run, Transaction, Write};
+use super::puts::Puts;
+use super::refusal::{Refusal, quote};
+use super::tracking::Tracking;
+use super::waits::{Proposal, Waits};
+use super::{ClientId, Front, STRANGERS_LIMITS};
+use crate::cache::{Error, Expiry, Put};
+
+/// Why no more commands can run for now.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Pause {
+    /// The next one has not arrived.
+    Hungry,
+    /// Replies must be sent first.
+    Backlog,
+    /// [`Session::settle`] must be awaited.
+    Waiting,
+    /// The next reply is large, and the budget is spent.
+    Crowded,
+    Closed,
+}
+
+#[derive(Debug)]
+pub struct Session {
+    pub front: Arc<Front>,
+    pub out: Replies,
+    pub id: ClientId,
+    pub loopback: bool,
+    pub is_admitted: bool,
+    pub is_closed: bool,
+    pub identity: Identity,
+    pub space: Space,
+    pub tracking: Option<Tracking>,
+    pub waits: Waits,
+    /// Between `MULTI` and `EXEC`.
+    pub transaction: Option<Transaction>,
+    /// What `EXEC` has yet to run.
+    pub script: Option<Requests>,
+    puts: Puts,
+    uncounted: u64,
+}
+
+impl Session {
+    pub fn new(front: Arc<Front>, loopback: bool) -> Self {
+        Self {
+            out: Replies::default(),
+            id: front.next_id(),
+            loopback,
+            is_admitted: front.gate.is_open_to(loopback),
+            is_closed: false,
+            identity: Identity::default(),
+            space: Space::DEFAULT,
+            tracking: None,
+            waits: Waits::default(),
+            transaction: None,
+            script: None,
+            puts: Puts::default(),
+            uncounted: 0,
+            front,
+        }
+    }
+
+    pub fn key<'a>(&self, name: &'a [u8]) -> Key<'a> {
+        Key { space: self.space, name }
+    }
+
+    /// The memory held for replies and for a transaction.
+    pub fn footprint(&self) -> usize {
+        let queued =
+            self.transaction.as_ref().map(|transaction| &transaction.queued).or(self.script.as_ref());
+        self.out.footprint() + queued.map_or(0, Requests::footprint)
+    }
+
+    /// Runs commands for as long as it can.
+    pub fn run(&mut self, input: &mut Requests) -> Pause {
+        self.send_invalidations();
+        // For a client that does not read, requests or replies pile up: whichever take less room.
+        let backlog = input.unread().max(BUFFER);
+        let pause = loop {
+            let step = if self.out.unsent().len() >= backlog {
+                Err(Pause::Backlog)
+            } else if self.script.is_some() {
+                self.step_script()
+            } else {
+                let limits = if self.is_admitted { self.front.limits } else { STRANGERS_LIMITS };
+                self.step(input, &limits, false)
+            };
+            match step {
+                _ if self.is_closed => break Pause::Closed,
+                Ok(()) => {}
+                Err(pause) => break pause,
+            }
+        };
+        self.write_puts();
+        self.front.traffic.commands.inc_by(std::mem::take(&mut self.uncounted));
+        self.send_invalidations();
+        if self.waits.is_empty() { pause } else { Pause::Waiting }
+    }
+
+    /// Waits for the commands that other members have a say in, and replies to them.
+    pub async fn settle(&mut self) {
+        for answer in self.waits.answers().await {
+            match answer.reply(&mut self.out) {
+                Ok(version) => version.into_iter().for_each(|version| self.wrote(version)),
+                Err(refusal) => self.refuse(&refusal),
+            }
+        }
+    }
+
+    fn step_script(&mut self) -> Result<(), Pause> {
+        let Some(mut script) = self.script.take_if(|script| script.unread() > 0) else {
+            self.script = None;
+            self.tracking.iter_mut().for_each(Tracking::end_command);
+            return Ok(());
+        };
+        let step = self.step(&mut script, &Limits::NONE, true);
+        self.script = Some(script);
+        step
+    }
+
+    /// Takes the first request, or leaves it for after a pause.
+    fn step(&mut self, input: &mut Requests, limits: &Limits, scripted: bool) -> Result<(), Pause> {
+        let request = match input.peek(limits) {
+            Ok(request) => request.ok_or(Pause::Hungry)?,
+            Err(error) => return self.reject_frame(error),
+        };
+        match self.screen(request) {
+            Ok(command) => {
+                self.execute(command, request)?;
+                let goes_on = scripted || self.script.is_some() || self.transaction.is_some();
+                if let Some(tracking) =
+                    self.tracking.as_mut().filter(|_| !goes_on && command.name != "client")
+                {
+                    tracking.end_command();
+                }
+            }
+            Err(refusal) => {
+                self.catch_up()?;
+                self.transaction.iter_mut().for_each(|transaction| transaction.failed = true);
+                self.is_closed = self.front.gate.spots_http(&request[0]);
+                self.refuse(&refusal);
+            }
+        }
+        self.uncounted += 1;
+        input.pop();
+        Ok(())
+    }
+
+    fn screen(&self, request: Request) -> Result<&'static Command, Refusal> {
+        match commands::find(&request[0]) {
+            None => Err(Refusal::Command(quote(&request[0]))),
+            Some(command) if !command.takes(request.count()) => Err(Refusal::Arity(command.name.into())),
+            Some(command) if !self.is_admitted && !command.is_open() => Err(Refusal::Unauthenticated),
+            Some(command) => Ok(command),
+        }
+    }
+
+    fn execute(&mut self, command: &Command, request: Request) -> Result<(), Pause> {
+        let done = match command.run {
+            _ if self.transaction.is_some() && command.is_queued() => commands::queue(self, request),
+            Run::Planned(plan) => match plan(request) {
+                Ok(Write::Plain(value, expiry)) => return self.put(&request[1], value, expiry),
+                Ok(Write::Owned(proposal)) => return self.propose(&request[1], proposal),
+                Ok(Write::Nothing) => self.catch_up().map(|()| commands::get(self, request))?,
+                Err(refusal) => self.catch_up().map(|()| Err(refusal))?,
+            },
+            Run::Direct(run) => {
+                self.catch_up()?;
+                self.tracking.iter().for_each(|tracking| tracking.note(command.reads(request)));
+                let start = self.out.unsent().len();
+                let done = run(self, request);
+                let is_large = self.out.unsent().len() > start + BUFFER;
+                if is_large && command.is_read() && self.front.budget.is_spent() {
+                    self.out.truncate(start);
+                    return Err(Pause::Crowded);
+                }
+                done.inspect_err(|_| self.out.truncate(start))
+            }
+        };
+        if let Err(refusal) = done {
+            self.refuse(&refusal);
+        }
+        Ok(())
+    }
+
+    fn put(&mut self, name: &[u8], value: &[u8], expiry: Expiry) -> Result<(), Pause> {
+        if self.waits.is_empty() && self.puts.push(name, value, expiry) {
+            return Ok(());
+        }
+        self.catch_up()?;
+        if !self.puts.push(name, value, expiry) {
+            let written = self.front.cache.put(self.key(name), Put { value, content_type: None, expiry });
+            confirm(written, &self.front, &mut self.out, &mut self.tracking);
+        }
+        Ok(())
+    }
+
+    fn propose(&mut self, name: &[u8], proposal: Proposal) -> Result<(), Pause> {
+        let key = self.key(name);
+        if !self.waits.can_join(key) {
+            return Err(Pause::Waiting);
+        }
+        self.write_puts();
+        self.waits.propose(&self.front.cache, key, proposal);
+        Ok(())
+    }
+
+    fn write_puts(&mut self) {
+        if !self.puts.is_empty() {
+            let Self { front, out, tracking, puts, space, .. } = self;
+            front.cache.put_each(puts.iter(*space), |written| confirm(written, front, out, tracking));
+            puts.clear();
+        }
+    }
+
+    /// Sees to it that every earlier command has its reply.
+    fn catch_up(&mut self) -> Result<(), Pause> {
+        self.write_puts();
+        if self.waits.is_empty() { Ok(()) } else { Err(Pause::Waiting) }
+    }
+
+    fn reject_frame(&mut self, error: ProtocolError) -> Result<(), Pause> {
+        self.catch_up()?;
+        self.refuse(&Refusal::of_frame(error, self.is_admitted));
+        self.front.traffic.dropped.inc();
+        self.is_closed = true;
+        Ok(())
+    }
+
+    fn refuse(&mut self, refusal: &Refusal) {
+        self.front.traffic.errors.inc();
+        self.out.error(refusal);
+    }
+
+    /// Notes a write of this client's, of which `NOLOOP` says nothing.
+    pub fn wrote(&mut self, version: Version) {
+        self.tracking.iter_mut().for_each(|tracking| tracking.wrote(version));
+    }
+
+    /// Returns when [`Session::run`] has invalidations to send.
+    pub async fn invalidated(&mut self) {
+        match &self.tracking {
+            Some(tracking) => tracking.news().await,
+            None => std::future::pending().await,
+        }
+    }
+
+    fn send_invalidations(&mut self) {
+        if let Some(tracking) = &mut self.tracking
+            && self.waits.is_empty()
+            && self.script.is_none()
+        {
+            self.front.traffic.invalidations.inc_by(tracking.deliver(&mut self.out));
+        }
+    }
+}
+
+fn confirm(
+    written: Result<Version, Error>,
+    front: &Front,
+    out: &mut Replies,
+    tracking: &mut Option<Tracking>,
+) {
+    match written {
+        Ok(version) => {
+            tracking.iter_mut().for_each(|tracking| tracking.wrote(version));
+            out.ok();
+        }
+        Err(error) => {
+            front.traffic.errors.inc();
+            out.error(Refusal::from(error));
+        }
+    }
+}

@@ -1,0 +1,173 @@
+//! Client-side caching: telling a client that a key which it may hold has changed.
+//!
+//! A key is noted before it is read, and a change is reported from within the write itself, so none
+//! can fall in between. Whatever outgrows its bound becomes "forget everything", never silence. As in
+//! Redis, keys are known by name alone, whatever their database.
+
+mod inbox;
+mod table;
+
+use std::collections::BTreeSet;
+use std::sync::{Arc, Weak};
+
+use covey_core::{Key, Space, Version};
+use covey_resp::{Protocol, Replies};
+use parking_lot::Mutex;
+use prometheus_client::metrics::gauge::Gauge;
+
+use super::ClientId;
+use super::budget::BUFFER;
+use crate::cache::Cache;
+use crate::cache::watch::{Interest, Listener, Subscription};
+use inbox::Inbox;
+use table::Table;
+
+/// Which keys a client hears of.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    /// Those that it reads.
+    Reads,
+    /// Those that it reads right after `CLIENT CACHING YES`.
+    OptIn,
+    /// Those that it reads, except right after `CLIENT CACHING NO`.
+    OptOut,
+    /// All under its prefixes.
+    Broadcast,
+}
+
+#[derive(Debug)]
+pub struct Tracker {
+    cache: Cache,
+    table: Arc<Table>,
+    /// Writes pay for the table only while a client needs it.
+    feed: Mutex<Weak<Vec<Subscription>>>,
+    clients: Gauge,
+}
+
+impl Tracker {
+    pub fn new(cache: Cache, most_keys: usize, clients: Gauge) -> Arc<Self> {
+        Arc::new(Self { cache, table: Arc::new(Table::new(most_keys)), feed: Mutex::default(), clients })
+    }
+
+    pub fn start(self: &Arc<Self>, id: ClientId, mode: Mode) -> Tracking {
+        let inbox = Arc::new(Inbox::default());
+        self.table.enrol(id, inbox.clone());
+        self.clients.inc();
+        Tracking {
+            mode,
+            no_loop: false,
+            opted: false,
+            prefixes: Vec::new(),
+            _feed: (mode != Mode::Broadcast).then(|| self.feed()),
+            own: BTreeSet::new(),
+            tracker: self.clone(),
+            inbox,
+            id,
+        }
+    }
+
+    /// Tells every client to forget everything.
+    pub fn flush(&self) {
+        self.table.flush();
+    }
+
+    fn feed(&self) -> Arc<Vec<Subscription>> {
+        let mut shared = self.feed.lock();
+        let feed = shared.upgrade().unwrap_or_else(|| Arc::new(self.listen(&[], self.table.clone())));
+        *shared = Arc::downgrade(&feed);
+        feed
+    }
+
+    fn listen(&self, name: &[u8], listener: Arc<dyn Listener>) -> Vec<Subscription> {
+        let prefixes = (0..Space::DATABASES).map(|space| Key { space: Space(space), name }.to_buf());
+        prefixes.map(|prefix| self.cache.listen(Interest::Prefix(prefix), listener.clone())).collect()
+    }
+}
+
+/// One client's tracking, which ends when this is dropped.
+#[derive(Debug)]
+pub struct Tracking {
+    pub mode: Mode,
+    pub no_loop: bool,
+    /// `CLIENT CACHING` has been said of the next command.
+    pub opted: bool,
+    prefixes: Vec<(Box<[u8]>, Vec<Subscription>)>,
+    _feed: Option<Arc<Vec<Subscription>>>,
+    /// What the client has written since the last delivery.
+    own: BTreeSet<Version>,
+    tracker: Arc<Tracker>,
+    inbox: Arc<Inbox>,
+    id: ClientId,
+}
+
+impl Tracking {
+    pub fn prefixes(&self) -> impl ExactSizeIterator<Item = &[u8]> + Clone {
+        self.prefixes.iter().map(|(prefix, _)| &**prefix)
+    }
+
+    pub fn add_prefix(&mut self, prefix: &[u8]) {
+        if !self.prefixes().any(|other| other == prefix) {
+            self.prefixes.push((prefix.into(), self.tracker.listen(prefix, self.inbox.clone())));
+        }
+    }
+
+    /// Must come before the keys are read.
+    pub fn note<'a>(&self, keys: impl Iterator<Item = &'a [u8]>) {
+        if let (Mode::Reads, _) | (Mode::OptIn, true) | (Mode::OptOut, false) = (self.mode, self.opted) {
+            keys.for_each(|name| self.tracker.table.note(self.id, name));
+        }
+    }
+
+    pub fn end_command(&mut self) {
+        self.opted = false;
+    }
+
+    pub fn wrote(&mut self, version: Version) {
+        if self.no_loop {
+            self.own.insert(version);
+        }
+    }
+
+    pub async fn news(&self) {
+        self.inbox.news().await;
+    }
+
+    /// Writes what has gathered, unless the client is behind with reading. Gives the number of messages.
+    pub fn deliver(&mut self, out: &mut Replies) -> u64 {
+        if !self.own.is_empty() {
+            self.inbox.discard(&std::mem::take(&mut self.own));
+        }
+        if out.unsent().len() >= BUFFER || out.protocol != Protocol::Resp3 {
+            return 0;
+        }
+        let Some(mut names) = self.inbox.take() else {
+            begin_message(out);
+            out.null();
+            return 1;
+        };
+        let mut names_in_message = 1;
+        if self.mode == Mode::Broadcast {
+            names.sort_unstable();
+            names.dedup();
+            names_in_message = names.len().max(1);
+        }
+        for message in names.chunks(names_in_message) {
+            begin_message(out);
+            out.array(message.len());
+            message.iter().for_each(|name| out.bulk(name));
+        }
+        (names.len() / names_in_message) as u64
+    }
+}
+
+fn begin_message(out: &mut Replies) {
+    out.push(2);
+    out.bulk("invalidate");
+}
+
+impl Drop for Tracking {
+    fn drop(&mut self) {
+        self.tracker.table.dismiss(self.id);
+        self.tracker.clients.dec();
+    }
+}

@@ -1,0 +1,40 @@
+//! The listener's metrics.
+
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::registry::Registry;
+
+#[derive(Debug, Default)]
+pub struct Traffic {
+    pub open: Gauge,
+    pub refused: Counter,
+    pub dropped: Counter,
+    pub commands: Counter,
+    pub errors: Counter,
+    pub buffered: Gauge,
+    pub tracking: Gauge,
+    pub invalidations: Counter,
+}
+
+impl Traffic {
+    pub fn register(registry: &mut Registry) -> Self {
+        let traffic = Self::default();
+        for (name, help, gauge) in [
+            ("connections", "Open connections", &traffic.open),
+            ("buffered_bytes", "Memory held for large requests and replies", &traffic.buffered),
+            ("tracking_connections", "Connections with CLIENT TRACKING on", &traffic.tracking),
+        ] {
+            registry.register(name, help, gauge.clone());
+        }
+        for (name, help, counter) in [
+            ("connections_refused", "Connections refused at the limit", &traffic.refused),
+            ("connections_dropped", "Connections closed for a bad frame or for stalling", &traffic.dropped),
+            ("commands", "Commands taken", &traffic.commands),
+            ("errors", "Error replies", &traffic.errors),
+            ("invalidations", "Invalidation messages sent", &traffic.invalidations),
+        ] {
+            registry.register(name, help, counter.clone());
+        }
+        traffic
+    }
+}

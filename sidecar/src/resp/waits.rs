@@ -1,0 +1,147 @@
+//! Commands whose replies depend on other members.
+//!
+//! Writes to different keys that follow each other wait together, so a pipeline of them takes about
+//! one round trip. Replies keep the order of the commands.
+
+use std::fmt;
+
+use covey_core::{Key, KeyBuf, Version};
+use covey_resp::{Replies, integer};
+use futures::future::{BoxFuture, join_all};
+
+use super::refusal::Refusal;
+use crate::cache::atomic::{Action, Atomic, Condition, Outcome};
+use crate::cache::{Cache, Error, Expiry};
+
+const MOST_TOGETHER: usize = 64;
+/// Each value is copied while it waits, so larger ones go one by one.
+const SMALL_VALUE: usize = 1 << 10;
+
+/// A write for the key's owner to decide.
+#[derive(Debug)]
+pub struct Proposal<'a> {
+    pub operation: Operation,
+    pub value: &'a [u8],
+    pub shape: Shape,
+}
+
+#[derive(Debug)]
+pub enum Operation {
+    /// Without an expiry the key keeps its own.
+    Set {
+        expiry: Option<Expiry>,
+        only: Option<Condition>,
+    },
+    Append,
+    Valueless(Atomic<'static>),
+}
+
+/// The part of an outcome that a command replies with.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Shape {
+    OkOrNull,
+    OneOrZero,
+    Previous,
+    Integer,
+    Float,
+    Length,
+}
+
+#[derive(Debug)]
+pub enum Answer {
+    Decided(Result<Outcome, Error>, Shape),
+    Count(usize),
+}
+
+#[derive(Default)]
+pub struct Waits {
+    answers: Vec<BoxFuture<'static, Answer>>,
+    keys: Vec<KeyBuf>,
+    /// No further command may begin before these end.
+    sealed: bool,
+}
+
+impl Waits {
+    pub fn is_empty(&self) -> bool {
+        self.answers.is_empty()
+    }
+
+    pub fn can_join(&self, key: Key) -> bool {
+        !self.sealed && self.keys.iter().all(|other| other.as_key() != key)
+    }
+
+    pub fn propose(&mut self, cache: &Cache, key: Key, Proposal { operation, value, shape }: Proposal) {
+        self.keys.push(key.to_buf());
+        self.sealed =
+            self.keys.len() >= MOST_TOGETHER || value.len() > SMALL_VALUE || shape == Shape::Previous;
+        let (cache, key, value) = (cache.clone(), key.to_buf(), value.to_vec());
+        self.answers.push(Box::pin(async move {
+            let atomic = operation.with(&value);
+            let atomic = if shape == Shape::Previous { atomic.returning_previous() } else { atomic };
+            Answer::Decided(cache.atomic(key.as_key(), atomic).await, shape)
+        }));
+    }
+
+    pub fn count(&mut self, count: impl Future<Output = usize> + Send + 'static) {
+        self.sealed = true;
+        self.answers.push(Box::pin(async { Answer::Count(count.await) }));
+    }
+
+    pub async fn answers(&mut self) -> Vec<Answer> {
+        self.keys.clear();
+        self.sealed = false;
+        join_all(self.answers.drain(..)).await
+    }
+}
+
+impl fmt::Debug for Waits {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.debug_struct("Waits").field("len", &self.answers.len()).finish_non_exhaustive()
+    }
+}
+
+impl Operation {
+    fn with(self, value: &[u8]) -> Atomic<'_> {
+        let put = || Atomic::new(Action::Put { value, content_type: None });
+        match self {
+            Self::Set { expiry: Some(expiry), only } => put().expiring(expiry).when(only),
+            Self::Set { expiry: None, only } => put().expiring_if_new(Expiry::Default).when(only),
+            Self::Append => Atomic::new(Action::Append(value)),
+            Self::Valueless(atomic) => atomic,
+        }
+    }
+}
+
+impl Answer {
+    /// Writes the reply, and gives the version that the command wrote.
+    pub fn reply(self, out: &mut Replies) -> Result<Option<Version>, Refusal> {
+        let (outcome, shape) = match self {
+            Self::Decided(Ok(outcome), shape) => (outcome, shape),
+            Self::Decided(Err(error), shape) => return Err(reword(error, shape)),
+            Self::Count(count) => {
+                out.integer(count);
+                return Ok(None);
+            }
+        };
+        match shape {
+            Shape::OkOrNull if outcome.applied => out.ok(),
+            Shape::OkOrNull => out.null(),
+            Shape::OneOrZero => out.integer(u8::from(outcome.applied)),
+            Shape::Previous => out.bulk_or_null(outcome.previous.map(|item| item.value)),
+            Shape::Integer => out.integer(integer(&outcome.value).ok_or(Error::Undecided)?),
+            Shape::Float => out.bulk(outcome.value),
+            Shape::Length => out.integer(outcome.len),
+        }
+        Ok(outcome.version.filter(|_| outcome.applied))
+    }
+}
+
+fn reword(error: Error, shape: Shape) -> Refusal {
+    match (error, shape) {
+        (Error::NotAnInteger, _) => Refusal::NotInteger,
+        (Error::NotAFloat, _) => Refusal::NotFloat,
+        (Error::Overflow, Shape::Float) => Refusal::Words("increment would produce NaN or Infinity"),
+        (Error::Overflow, _) => Refusal::Words("increment or decrement would overflow"),
+        (error, _) => error.into(),
+    }
+}
