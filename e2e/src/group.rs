@@ -42,8 +42,11 @@ pub async fn connected(members: &[&Member]) -> Result<()> {
         for member in members {
             let status = member.ops.json("/status").await?;
             let known = status["members"].as_array().context("no members")?;
-            let knows =
-                |other: &&Member| known.iter().any(|row| row["name"] == *other.name && row["ready"] == true);
+            let knows = |other: &&Member| {
+                known
+                    .iter()
+                    .any(|row| row["name"] == *other.name && row["ready"] == true && row["direct"] == true)
+            };
             ensure!(members.iter().all(knows), "{status}");
         }
         Ok(true)

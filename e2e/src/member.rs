@@ -59,9 +59,12 @@ impl Member {
 
     /// Sets a flag for the next start, in place of an earlier value.
     pub fn set(&mut self, flag: &str, value: impl ToString) -> &mut Self {
-        let start = format!("--{flag}=");
-        self.arguments.retain(|argument| !argument.starts_with(&start));
-        self.arguments.push(start + &value.to_string());
+        self.unset(flag).arguments.push(format!("--{flag}={}", value.to_string()));
+        self
+    }
+
+    pub fn unset(&mut self, flag: &str) -> &mut Self {
+        self.arguments.retain(|argument| !argument.starts_with(&format!("--{flag}=")));
         self
     }
 

@@ -97,7 +97,7 @@ impl Settings {
 
     fn validate_role(&self) -> Result<(), Conflict> {
         if self.role == Role::Edge {
-            let finds_cores = !self.seeds.is_empty() || self.discovery_service.is_some();
+            let finds_cores = !self.seeds.is_empty() || self.discovery_service.is_some() || self.mdns;
             require(finds_cores, "role", "edge needs a core member to attach to; give --seeds")?;
             require(
                 self.data_dir.is_none(),
@@ -105,6 +105,12 @@ impl Settings {
                 "is for core members; remove it or use --role core",
             )?;
         }
+        let unreachable = self.mdns && self.role == Role::Core && self.peer_listen.ip().is_loopback();
+        require(
+            !unreachable,
+            "mdns",
+            "needs a --peer-listen address that the network can reach, such as 0.0.0.0:7071",
+        )?;
         let can_flush = self.durability == Durability::Async || self.data_dir.is_some();
         require(can_flush, "durability", "sync needs a disk; give --data-dir")
     }

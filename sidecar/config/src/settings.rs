@@ -66,6 +66,8 @@ settings! {
     "Listeners" {
         /// Where applications reach the HTTP API
         http_listen: SocketAddr = loopback(7070),
+        /// A Unix socket on which the HTTP API is served as well. Off unless set
+        http_socket: Option<PathBuf> = None,
         /// Where other members connect
         peer_listen: SocketAddr = loopback(7071),
         /// Where probes, metrics and status are served. It shows no key or value
@@ -82,6 +84,8 @@ settings! {
         seeds: Vec<String> = Vec::new(),
         /// Find peers in the EndpointSlices of this Kubernetes Service, given as namespace/name
         discovery_service: Option<String> = None,
+        /// Find members of the same cluster on the local network, by multicast DNS
+        mdns: bool = false,
         /// How many core members there should be. A cold start waits for a majority of them
         expected_members: Option<usize> = None,
     }

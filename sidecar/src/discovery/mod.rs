@@ -1,8 +1,9 @@
-//! Where peers might be: the union of the seeds and of a Service's EndpointSlices.
+//! Where peers might be: the union of the seeds, a Service's EndpointSlices and multicast DNS.
 //!
 //! Discovery yields addresses only; the handshake says who is there. The answer starts empty, and a
 //! source whose lookup fails keeps its last answer, so an outage of DNS or the API server removes no peer.
 
+mod mdns;
 mod seeds;
 mod slices;
 
@@ -24,10 +25,14 @@ pub struct Discovered {
 }
 
 #[derive(Debug, thiserror::Error)]
-#[error(
-    "--discovery-service needs the Kubernetes API: {0}. Run in a pod with a service account token, or use --seeds"
-)]
-pub struct DiscoveryError(Box<kube::Error>);
+pub enum DiscoveryError {
+    #[error(
+        "--discovery-service needs the Kubernetes API: {0}. Run in a pod with a service account token, or use --seeds"
+    )]
+    Kubernetes(Box<kube::Error>),
+    #[error("--mdns cannot use the network: {0}. Allow multicast on UDP port 5353, or use --seeds")]
+    Mdns(#[from] mdns_sd::Error),
+}
 
 /// Owns the lookups; they stop when it is dropped.
 #[derive(Debug)]
@@ -50,9 +55,14 @@ impl Discovery {
         }
         if let Some((namespace, name)) = settings.discovery_service.as_ref().and_then(|id| id.split_once('/'))
         {
-            let client = kube::Client::try_default().await.map_err(|error| DiscoveryError(error.into()))?;
+            let client = kube::Client::try_default()
+                .await
+                .map_err(|error| DiscoveryError::Kubernetes(error.into()))?;
             let api = kube::Api::namespaced(client, namespace);
             lookups.spawn(slices::follow(api, name.to_owned(), prefers_ipv6(settings), board.source()));
+        }
+        if settings.mdns {
+            lookups.spawn(mdns::start(settings, board.source())?);
         }
         Ok(Self { board, _lookups: lookups })
     }

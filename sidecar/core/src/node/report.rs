@@ -21,6 +21,8 @@ pub struct MemberReport {
     pub edge: bool,
     pub read_only: bool,
     pub state: State,
+    /// False for a member that only a peer reaches.
+    pub direct: bool,
     /// Changes in the log that have not been sent to it.
     pub backlog: u64,
     pub clock_skew_millis: i64,
@@ -41,7 +43,17 @@ pub struct Gauges {
 impl MemberReport {
     fn heard_of(member: &wire::Member, state: State) -> Self {
         let wire::Member { name, address, edge, read_only, .. } = member.clone();
-        Self { name, address, edge, read_only, state, backlog: 0, clock_skew_millis: 0, agrees: None }
+        Self {
+            name,
+            address,
+            edge,
+            read_only,
+            state,
+            direct: false,
+            backlog: 0,
+            clock_skew_millis: 0,
+            agrees: None,
+        }
     }
 }
 
@@ -49,18 +61,16 @@ impl Node {
     pub fn report(&self) -> Report {
         let connected = |peer: &Peer| MemberReport {
             backlog: peer.stream.as_ref().map_or(0, |stream| self.replica.head().0 - stream.cursor.0),
+            direct: true,
             clock_skew_millis: peer.skew,
             agrees: peer.agrees,
             ..MemberReport::heard_of(&peer.member, peer.state())
         };
         let mut members: Vec<_> = self.peers.values().map(connected).collect();
-        // An edge knows the other core members through its source.
-        for core in self
-            .source()
-            .filter(|_| self.replica.config.edge)
-            .into_iter()
-            .flat_map(|source| &source.status.cores)
-        {
+        // A member is not gone while any peer still reaches it. An edge knows most members only this way.
+        let me = &self.replica.config.name;
+        let others = self.peers.values().flat_map(|peer| &peer.status.cores);
+        for core in others.filter(|core| core.member.as_ref().is_some_and(|member| member.name != *me)) {
             members.extend(
                 core.member.as_ref().map(|member| MemberReport::heard_of(member, core.state().into())),
             );
@@ -69,7 +79,11 @@ impl Node {
         members.dedup_by(|a, b| a.name == b.name);
         members.insert(
             0,
-            MemberReport { agrees: Some(true), ..MemberReport::heard_of(&self.member(), self.state) },
+            MemberReport {
+                direct: true,
+                agrees: Some(true),
+                ..MemberReport::heard_of(&self.member(), self.state)
+            },
         );
         let leaders =
             members.iter().filter(|member| member.state == State::Ready && !member.edge && !member.read_only);
