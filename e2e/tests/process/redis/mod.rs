@@ -1,0 +1,52 @@
+//! The Redis protocol.
+
+mod clients;
+mod commands;
+mod connections;
+mod differential;
+mod tracking;
+mod wire;
+
+use std::net::SocketAddr;
+
+use anyhow::Result;
+use covey_e2e::group;
+use covey_e2e::member::Member;
+use covey_e2e::port::Port;
+
+use wire::Connection;
+
+/// A member that listens for Redis clients.
+struct Server {
+    member: Member,
+    port: Port,
+}
+
+impl Server {
+    fn of(mut member: Member) -> Result<Self> {
+        let port = Port::reserve()?;
+        member.set("resp-listen", port.address());
+        Ok(Self { member, port })
+    }
+
+    async fn alone(flags: &[&str]) -> Result<Self> {
+        let mut server = Self::of(Member::new("alone")?)?;
+        server.member.flags(flags).start().await?;
+        Ok(server)
+    }
+
+    async fn pair(flags: &[&str]) -> Result<[Self; 2]> {
+        let [a, b] = group::plan(flags)?;
+        let (mut a, mut b) = (Self::of(a)?, Self::of(b)?);
+        group::launch([&mut a.member, &mut b.member]).await?;
+        Ok([a, b])
+    }
+
+    fn address(&self) -> SocketAddr {
+        self.port.address()
+    }
+
+    async fn connect(&self) -> Result<Connection> {
+        Connection::open(self.address()).await
+    }
+}
