@@ -6,6 +6,7 @@ mod arena;
 mod heat;
 mod index;
 mod record;
+mod sections;
 mod shard;
 
 use std::cmp::Reverse;
