@@ -2,6 +2,7 @@
 
 pub mod authority;
 pub mod client;
+pub mod events;
 pub mod faketime;
 mod figures;
 pub mod group;
@@ -13,6 +14,7 @@ pub mod otlp;
 pub mod port;
 pub mod program;
 pub mod proxy;
+pub mod toolchain;
 pub mod volume;
 pub mod wait;
 pub mod workload;

@@ -9,6 +9,7 @@ mod hub;
 mod member;
 mod ops;
 mod peer;
+mod resp;
 mod serve;
 mod telemetry;
 mod tls;

@@ -22,6 +22,8 @@ use crate::tls::Tls;
 const TICK: Duration = Duration::from_millis(100);
 /// A joiner says what it waits for after this long, and again when that changes.
 const PATIENCE: Duration = Duration::from_secs(5);
+/// The reason may change all the time, as a peer's errors do, so each line is followed by a longer pause.
+const LONGEST_PATIENCE: Duration = Duration::from_mins(5);
 
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
@@ -79,6 +81,7 @@ impl Member {
         tasks.spawn(transport.clone().accept(listener));
         tasks.spawn(transport.dial(orders.dials));
         tasks.spawn(tick(hub.clone()));
+        tasks.spawn(cache.clone().keep_sessions());
         tasks.spawn(explain_waiting(hub.clone()));
         tasks.spawn(async move {
             while discovered.changed().await.is_ok() {
@@ -124,7 +127,7 @@ fn config(settings: &Settings, address: SocketAddr) -> Config {
         edge: settings.role == Role::Edge,
         read_only: settings.read_only,
         has_disk: settings.data_dir.is_some(),
-        seeds: seeds.len().max(settings.discovery_service.is_some().into()),
+        seeds: seeds.len().max((settings.discovery_service.is_some() || settings.mdns).into()),
         max_memory: settings.max_memory as usize,
         reject_when_full: settings.when_full == WhenFull::Reject,
         log_size: settings.replication_log_size,
@@ -153,14 +156,14 @@ async fn tick(hub: Arc<Hub>) {
 }
 
 async fn explain_waiting(hub: Arc<Hub>) {
-    let mut said = None;
     loop {
         hub.state_is(State::Joining).await;
-        tokio::time::sleep(PATIENCE).await;
-        let reason = hub.with(|node| node.waiting_for());
-        if let Some(waiting_for) = reason.as_ref().filter(|_| reason != said) {
-            tracing::warn!(member = hub.config.name, waiting_for, "not Ready yet");
+        let (mut said, mut patience) = (String::new(), PATIENCE);
+        while tokio::time::timeout(patience, hub.state_is(State::Ready)).await.is_err() {
+            if let Some(waiting_for) = hub.with(|node| node.waiting_for()).filter(|reason| *reason != said) {
+                tracing::warn!(member = hub.config.name, waiting_for, "not Ready yet");
+                (said, patience) = (waiting_for, LONGEST_PATIENCE.min(2 * patience));
+            }
         }
-        said = reason;
     }
 }

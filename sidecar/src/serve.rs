@@ -5,6 +5,7 @@
 
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use covey_config::Settings;
@@ -20,9 +21,10 @@ use tokio_util::task::AbortOnDropHandle;
 use crate::cache::Cache;
 use crate::discovery::{Discovery, DiscoveryError};
 use crate::http::server::{Server, Traffic};
-use crate::http::{Front, Guard};
+use crate::http::{self, Front, Guard};
 use crate::member::{Member, StartError};
 use crate::ops::{self, Ops, Subject};
+use crate::resp;
 use crate::tls::Tls;
 use crate::tls::reload::SecretError;
 
@@ -34,6 +36,8 @@ const BACKLOG: i32 = 4096;
 pub enum ServeError {
     #[error("cannot listen on {address}: {cause}; free the address or give another to --{flag}")]
     Listen { flag: &'static str, address: SocketAddr, cause: io::Error },
+    #[error("cannot listen on {}: {cause}; give --http-socket a free, short path in a writable directory", path.display())]
+    Socket { path: PathBuf, cause: io::Error },
     #[error("cannot set up the process: {0}")]
     Process(io::Error),
     #[error("stopped by a second signal; the last writes may not have reached a peer or the disk")]
@@ -106,6 +110,7 @@ pub struct Running {
     member: Member,
     stopping: CancellationToken,
     http: AbortOnDropHandle<()>,
+    resp: Option<AbortOnDropHandle<()>>,
     _ops: AbortOnDropHandle<()>,
     _discovery: Discovery,
 }
@@ -115,32 +120,50 @@ impl Running {
         // Whatever a setting can get wrong comes first, before the disk or a peer is touched.
         let (guard, tls) = (Guard::load(settings)?, Tls::load(settings)?);
         let (http_listener, http_address) = listen("http-listen", settings.http_listen)?;
+        let socket = settings.http_socket.as_ref().map(|path| {
+            http::socket::Socket::bind(path).map_err(|cause| ServeError::Socket { path: path.clone(), cause })
+        });
+        let socket = socket.transpose()?;
         let (peer_listener, peer_address) = listen("peer-listen", settings.peer_listen)?;
         let (ops_listener, ops_address) = listen("ops-listen", settings.ops_listen)?;
+        let resp = match settings.resp_listen {
+            Some(address) => Some((resp::Gate::load(settings)?, listen("resp-listen", address)?)),
+            None => None,
+        };
 
         let mut registry = Registry::default();
+        let resp_traffic = resp::Traffic::register(registry.sub_registry_with_prefix("covey_resp"));
         let http_traffic = Traffic::register(registry.sub_registry_with_prefix("covey_http"));
         let traffic = Traffic::register(registry.sub_registry_with_prefix("covey_ops"));
         let subject = Subject::default();
         let handler = Ops::new(subject.clone(), registry);
         let ops = Server { handler, traffic, max_connections: ops::MAX_CONNECTIONS };
-        let ops = AbortOnDropHandle::new(tokio::spawn(ops.serve(ops_listener, CancellationToken::new())));
+        let ops =
+            AbortOnDropHandle::new(tokio::spawn(ops.serve(ops_listener, None, CancellationToken::new())));
 
         let discovery = Discovery::start(settings).await?;
         let member = Member::start(settings, peer_listener, discovery.subscribe(), tls).await?;
-        let handler = Front::new(subject.cache.get_or_init(|| member.cache()).clone(), guard);
+        let handler =
+            Front::new(subject.cache.get_or_init(|| member.cache()).clone(), guard, subject.stopping.clone());
         let http = Server { handler, traffic: http_traffic, max_connections: settings.max_connections };
-        let http = AbortOnDropHandle::new(tokio::spawn(http.serve(http_listener, subject.stopping.clone())));
+        let http =
+            AbortOnDropHandle::new(tokio::spawn(http.serve(http_listener, socket, subject.stopping.clone())));
+        let resp = resp.map(|(gate, (listener, address))| {
+            let front = resp::Front::new(member.cache(), gate, resp_traffic, settings, address);
+            (AbortOnDropHandle::new(tokio::spawn(front.serve(listener, subject.stopping.clone()))), address)
+        });
+        let (resp, resp_address) = resp.unzip();
         tracing::info!(
             member = settings.name,
             cluster = settings.cluster,
             version = env!("CARGO_PKG_VERSION"),
             http = %http_address,
+            resp = resp_address.map(tracing::field::display),
             peer = %peer_address,
             ops = %ops_address,
             "listening"
         );
-        Ok(Self { member, stopping: subject.stopping, http, _ops: ops, _discovery: discovery })
+        Ok(Self { member, stopping: subject.stopping, http, resp, _ops: ops, _discovery: discovery })
     }
 
     pub fn cache(&self) -> Cache {
@@ -150,6 +173,9 @@ impl Running {
     pub async fn stop(self) {
         self.stopping.cancel();
         let _ = self.http.await;
+        if let Some(resp) = self.resp {
+            let _ = resp.await;
+        }
         self.member.stop().await;
     }
 }

@@ -1,6 +1,6 @@
 //! Why the cache did not do what was asked. Each message names the cause and the cure.
 
-use covey_core::{MAX_CONTENT_TYPE_LEN, MAX_KEY_LEN, Undone, Version};
+use covey_core::{Ack, MAX_CONTENT_TYPE_LEN, MAX_KEY_LEN, Undone, Version};
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
@@ -56,6 +56,16 @@ pub enum Error {
     NotJson,
     #[error("the patch cannot be read: {0}; send one JSON document")]
     BadPatch(String),
+    #[error("the write was made, as version {0}, but ack={1} did not come in time; do not repeat it")]
+    Unconfirmed(Version, Ack),
+    #[error("another caller still holds the lease on this key; try again, or wait longer")]
+    LeaseTimeout,
+    #[error(
+        "the lease has run out, or the key was written or deleted since, and nothing was stored; use the value without caching it"
+    )]
+    LeaseVoid,
+    #[error("there is no such session, or it has ended; open it and write its keys again")]
+    NoSession,
 }
 
 impl From<Undone> for Error {

@@ -3,9 +3,13 @@
 //! Limits and readiness are checked here, so a front end cannot forget them.
 
 pub mod atomic;
+mod bulk;
 mod error;
+mod lease;
 mod read;
+mod records;
 mod report;
+pub mod session;
 pub mod watch;
 mod write;
 
@@ -19,7 +23,7 @@ use covey_core::{Key, MAX_KEY_LEN, Millis, Node, State, Store};
 pub use error::Error;
 pub use read::{DumpCursor, Item};
 use report::Tally;
-pub use report::{Kind, MemberStatus, Status};
+pub use report::{Kind, MemberStatus, Stats, Status};
 pub use write::{Expiry, Put};
 
 use crate::disk::Health;
@@ -41,6 +45,7 @@ struct Shared {
     shutdown_timeout: Duration,
     tally: Tally,
     watches: watch::Watches,
+    down: session::Down,
     disk: Arc<Health>,
     rejected_peers: Arc<AtomicU64>,
 }
@@ -57,6 +62,7 @@ impl Cache {
             shutdown_timeout: settings.shutdown_timeout,
             tally: Tally::default(),
             watches: watch::Watches::default(),
+            down: session::Down::default(),
             disk: Arc::default(),
             rejected_peers: Arc::default(),
         }))

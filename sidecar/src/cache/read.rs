@@ -81,6 +81,10 @@ impl Cache {
     pub fn scan(&self, prefix: Key, after: Option<&[u8]>, limit: usize, values: bool) -> Result<Page, Error> {
         self.check_ready()?;
         check_prefix(prefix)?;
+        Ok(self.page(prefix, after, limit, values))
+    }
+
+    pub(super) fn page(&self, prefix: Key, after: Option<&[u8]>, limit: usize, values: bool) -> Page {
         let (mut page, mut bytes) = (Page::default(), 0);
         self.0.store.scan(prefix, after, wall_time(), |key, version, value| {
             page.more = page.items.len() >= limit || bytes >= MOST_BYTES;
@@ -92,7 +96,7 @@ impl Cache {
             page.items.push((Bytes::copy_from_slice(key.name), Item::copy(version, value)));
             ControlFlow::Continue(())
         });
-        Ok(page)
+        page
     }
 
     /// The next chunk of all applications' values, in no order. A key that changes meanwhile may come twice.

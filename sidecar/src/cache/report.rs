@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use covey_config::Role;
 use covey_core::{MemberReport, State};
 use serde::Serialize;
+use utoipa::ToSchema;
 
 use super::Cache;
 
@@ -21,13 +22,17 @@ pub(super) struct Tally {
     pub atomic_writes: AtomicU64,
     pub atomic_conflicts: AtomicU64,
     pub atomic_failures: AtomicU64,
+    pub leases: AtomicU64,
+    pub void_fills: AtomicU64,
+    pub sessions_lapsed: AtomicU64,
 }
 
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Status {
     pub name: String,
     pub cluster: String,
+    #[schema(value_type = String, pattern = "^(core|edge)$")]
     pub role: Role,
     pub read_only: bool,
     pub state: &'static str,
@@ -45,15 +50,18 @@ pub struct Status {
     pub members: Vec<MemberStatus>,
 }
 
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct MemberStatus {
     pub name: String,
     pub address: String,
+    #[schema(value_type = String, pattern = "^(core|edge)$")]
     pub role: Role,
     pub read_only: bool,
     pub state: &'static str,
     pub ready: bool,
+    /// False for a member that this one knows of only through a peer.
+    pub direct: bool,
     pub backlog: u64,
     pub clock_skew_ms: i64,
     pub agrees: Option<bool>,
@@ -81,6 +89,7 @@ impl From<MemberReport> for MemberStatus {
             read_only: member.read_only,
             state: word(member.state),
             ready: member.state == State::Ready,
+            direct: member.direct,
             backlog: member.backlog,
             clock_skew_ms: member.clock_skew_millis,
             agrees: member.agrees,
@@ -97,7 +106,7 @@ pub enum Kind {
 /// A row gives a figure's name in JSON and in metrics, its kind, its help and its source.
 macro_rules! stats {
     (|$cache:ident, $counters:ident, $gauges:ident| $($name:ident: $kind:ident, $help:literal = $value:expr;)+) => {
-        #[derive(Clone, Debug, Serialize)]
+        #[derive(Clone, Debug, Serialize, ToSchema)]
         #[serde(rename_all = "camelCase")]
         pub struct Stats {
             $(#[doc = $help] pub $name: u64,)+
@@ -135,6 +144,10 @@ stats! { |cache, counters, gauges|
     atomic_writes: Counter, "Atomic writes made through this member" = cache.tally.atomic_writes.load(Relaxed);
     atomic_conflicts: Counter, "Atomic writes whose condition did not hold" = cache.tally.atomic_conflicts.load(Relaxed);
     atomic_failures: Counter, "Atomic writes that found no majority, or no answer in time" = cache.tally.atomic_failures.load(Relaxed);
+    leases: Counter, "Leases granted through this member" = cache.tally.leases.load(Relaxed);
+    void_fills: Counter, "Fills that were refused because their lease was void" = cache.tally.void_fills.load(Relaxed);
+    keys_down: Gauge, "Keys whose session has missed its heartbeats" = cache.down.count.load(Relaxed) as u64;
+    sessions_lapsed: Counter, "Applications' sessions that this member ended for their silence" = cache.tally.sessions_lapsed.load(Relaxed);
     watchers: Gauge, "Watches, with those that may yet be resumed" = cache.watches.pool.watchers() as u64;
     watch_bytes: Gauge, "Changes held for watchers" = cache.watches.pool.bytes.load(Relaxed) as u64;
     watch_overflows: Counter, "Times that a watcher fell behind and had to resynchronise" = cache.watches.pool.overflows.load(Relaxed);

@@ -65,7 +65,7 @@ impl Cache {
     }
 
     /// The state is checked under the node's lock, so no write can slip in behind a hand-over.
-    fn change<R>(&self, write: impl FnOnce(&mut Node) -> Option<R>) -> Result<R, Error> {
+    pub(super) fn change<R>(&self, write: impl FnOnce(&mut Node) -> Option<R>) -> Result<R, Error> {
         self.check_writable()?;
         self.0.hub.write(|node| {
             check_ready(node)?;

@@ -24,7 +24,7 @@ use crate::tls::reload::{Secret, SecretError};
 const DEFAULT_URL: &str = "http://127.0.0.1:7070";
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
 
-#[derive(Debug, clap::Args)]
+#[derive(Clone, Debug, clap::Args)]
 #[command(next_help_heading = "Connection")]
 pub struct Target {
     /// The member's HTTP address

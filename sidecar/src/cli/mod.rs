@@ -6,6 +6,7 @@ mod dev;
 mod keys;
 mod list;
 mod status;
+mod watch;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -43,6 +44,8 @@ enum Command {
     Del(keys::Del),
     /// List keys in order
     Ls(list::List),
+    /// Print changes as they happen
+    Watch(watch::Watch),
     /// Show the members and whether they agree
     Status(status::Status),
     /// Save the cache's entries as JSON Lines
@@ -105,6 +108,7 @@ impl Command {
             Self::Put(put) => block_on(put.run()),
             Self::Del(del) => block_on(del.run()),
             Self::Ls(list) => block_on(list.run()),
+            Self::Watch(watch) => block_on(watch.run()),
             Self::Status(status) => block_on(status.run()),
             Self::Export(export) => block_on(export.run()),
             Self::Import(import) => block_on(import.run()),

@@ -14,6 +14,8 @@ use http::{StatusCode, Uri};
 use serde::Serialize;
 use tokio::runtime::Handle;
 
+use super::openapi::parameters::{Acknowledged, Prefix};
+use super::openapi::shapes;
 use super::query::parameters;
 use super::{Api, Problem, archive, body, json};
 use crate::cache::{self, Cache, DumpCursor, Expiry, Put};
@@ -21,6 +23,11 @@ use crate::cache::{self, Cache, DumpCursor, Expiry, Put};
 /// Each takes a thread and a line's worth of memory.
 pub const CONCURRENT_IMPORTS: usize = 2;
 
+/// Export the entries
+#[utoipa::path(
+    get, path = "/v1/export", tag = "backup", params(Prefix),
+    responses((status = 200, description = "JSON Lines", body = shapes::Bytes, content_type = "application/jsonl")),
+)]
 pub async fn export(State(api): State<Arc<Api>>, uri: Uri) -> Result<Response, Problem> {
     let [prefix] = parameters(&uri, ["prefix"])?;
     let prefix = prefix.bytes()?.unwrap_or_default().into_owned();
@@ -62,12 +69,19 @@ impl Export {
     }
 }
 
-#[derive(Default, Serialize)]
+#[derive(Default, Serialize, utoipa::ToSchema)]
+#[schema(as = Imported)]
 struct Tally {
     imported: u64,
     expired: u64,
 }
 
+/// Import the entries of an export
+#[utoipa::path(
+    post, path = "/v1/import", tag = "backup", params(Acknowledged),
+    request_body(content = shapes::Bytes, content_type = "application/octet-stream"),
+    responses((status = 200, description = "What was imported", body = Tally)),
+)]
 pub async fn import(State(api): State<Arc<Api>>, request: Request) -> Result<Response, Problem> {
     let (head, body) = request.into_parts();
     let [ack] = parameters(&head.uri, ["ack"])?;

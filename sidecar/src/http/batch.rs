@@ -10,27 +10,32 @@ use axum::response::Response;
 use covey_config::format_size;
 use covey_core::{Key, Millis, Value, Version};
 use serde::Deserialize;
+use utoipa::ToSchema;
 
 use super::json::{self, KEY, Shown, VALUE};
+use super::openapi::parameters::Acknowledged;
+use super::openapi::shapes;
 use super::query::{self, parameters};
 use super::{Api, Problem, body};
 use crate::cache::{self, Cache, Expiry, Put};
 
 const MOST_OPERATIONS: usize = 1000;
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, expecting = r#"an object such as {"operations":[{"op":"get","key":"a"}]}"#)]
 struct Batch {
     #[serde(deserialize_with = "at_most_the_limit")]
+    #[schema(max_items = 1000)]
     operations: Vec<Given>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(
     deny_unknown_fields,
     rename_all = "camelCase",
     expecting = r#"an object such as {"op":"get","key":"a"}"#
 )]
+#[schema(as = Operation)]
 struct Given {
     op: Verb,
     key: Option<String>,
@@ -41,7 +46,7 @@ struct Given {
     ttl: Option<String>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
 enum Verb {
     Get,
@@ -55,6 +60,14 @@ enum Action {
     Delete,
 }
 
+/// Get, put and delete many keys
+///
+/// The operations run in order, but not as a transaction. Each has its own result.
+#[utoipa::path(
+    post, path = "/v1/batch", tag = "many keys", operation_id = "batch", params(Acknowledged),
+    request_body(content = Batch, example = json!({"operations": [{"op": "put", "key": "a", "value": "1", "ttl": "1m"}, {"op": "get", "key": "a"}]})),
+    responses((status = 200, description = "A result for each operation", body = shapes::Results)),
+)]
 pub async fn run(State(api): State<Arc<Api>>, request: Request) -> Result<Response, Problem> {
     let (head, body) = request.into_parts();
     let [ack] = parameters(&head.uri, ["ack"])?;
@@ -104,9 +117,10 @@ fn execute(
     document: &mut Vec<u8>,
 ) -> Result<bool, cache::Error> {
     let mut show = |status, version: Version, value: Option<Value>| {
+        let down = cache.is_down(key, version);
         json::append(
             document,
-            &Shown { status: Some(status), key: None, version, value, with_bytes: true, now },
+            &Shown { status: Some(status), key: None, version, value, with_bytes: true, down, now },
         );
     };
     let version = match action {

@@ -15,7 +15,7 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 use socket2::{SockRef, TcpKeepalive};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
@@ -37,14 +37,25 @@ struct Connection<H> {
     stop: CancellationToken,
 }
 
-pub async fn serve<H: Handler>(server: Arc<Server<H>>, mut stream: TcpStream, stop: CancellationToken) {
+pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
+
+impl<S: AsyncRead + AsyncWrite + Unpin + Send> Stream for S {}
+
+pub async fn over_tcp<H: Handler>(server: Arc<Server<H>>, stream: TcpStream, stop: CancellationToken) {
     let _ = stream.set_nodelay(true);
     let _ = SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE));
     let ends = [stream.peer_addr(), stream.local_addr()];
     let loopback = ends.iter().all(|end| end.as_ref().is_ok_and(|end| end.ip().to_canonical().is_loopback()));
-    let connection =
-        Connection { server, caller: Caller { loopback }, admitted: AtomicBool::new(false), stop };
+    serve(server, stream, Caller { loopback }, stop).await;
+}
 
+pub async fn serve<H: Handler>(
+    server: Arc<Server<H>>,
+    mut stream: impl Stream,
+    caller: Caller,
+    stop: CancellationToken,
+) {
+    let connection = Connection { server, caller, admitted: AtomicBool::new(false), stop };
     let mut conversation = pin!(async {
         if let Ok(Some(unread)) = connection.directly(&mut stream).await {
             Box::pin(connection.through_hyper(&mut stream, unread)).await;
@@ -57,7 +68,7 @@ pub async fn serve<H: Handler>(server: Arc<Server<H>>, mut stream: TcpStream, st
 
 impl<H: Handler> Connection<H> {
     /// Gives the unread bytes when a request was declined, and `None` when the connection is over.
-    async fn directly(&self, stream: &mut TcpStream) -> io::Result<Option<Vec<u8>>> {
+    async fn directly(&self, stream: &mut impl Stream) -> io::Result<Option<Vec<u8>>> {
         let (mut input, mut output) = (Vec::new(), Vec::new());
         let mut stopped = pin!(self.stop.cancelled());
         loop {
@@ -92,9 +103,9 @@ impl<H: Handler> Connection<H> {
         }
     }
 
-    async fn through_hyper(&self, stream: &mut TcpStream, unread: Vec<u8>) {
+    async fn through_hyper(&self, stream: &mut impl Stream, unread: Vec<u8>) {
         {
-            let (reader, writer) = stream.split();
+            let (reader, writer) = tokio::io::split(&mut *stream);
             let io = TokioIo::new(tokio::io::join(Cursor::new(unread).chain(reader), writer));
             let mut options = http1::Builder::new();
             options.auto_date_header(false).header_read_timeout(None);

@@ -110,7 +110,7 @@ impl<'a> Plain<'a> {
             return Some(StatusCode::NO_CONTENT);
         }
         if cache
-            .read(Key::new(&name), |version, value| write_hit(cache, version, value, output))
+            .read(Key::new(&name), |version, value| write_hit(cache, Key::new(&name), version, value, output))
             .ok()?
             .is_some()
         {
@@ -121,13 +121,16 @@ impl<'a> Plain<'a> {
     }
 }
 
-fn write_hit(cache: &Cache, version: Version, value: Value, output: &mut Vec<u8>) {
+fn write_hit(cache: &Cache, key: Key, version: Version, value: Value, output: &mut Vec<u8>) {
     let mut digits = itoa::Buffer::new();
     write(output, [b"HTTP/1.1 200 OK\r\netag: \"", &version.hex(), b"\"\r\ncontent-type: "]);
     // Checked again because it may have come from a peer, and must not be able to end the header.
     match value.content_type.filter(|text| json::check_content_type(text).is_ok()) {
         Some(content_type) => write(output, [content_type, b"\r\ncontent-security-policy: sandbox"]),
         None => write(output, [UNTYPED.as_bytes()]),
+    }
+    if cache.is_down(key, version) {
+        write(output, [b"\r\ncovey-down: true"]);
     }
     if let Some(deadline) = value.deadline {
         write(

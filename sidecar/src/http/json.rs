@@ -86,6 +86,7 @@ pub struct Shown<'a> {
     pub version: Version,
     pub value: Option<Value<'a>>,
     pub with_bytes: bool,
+    pub down: bool,
     pub now: Millis,
 }
 
@@ -110,6 +111,21 @@ impl Serialize for Shown<'_> {
                 VALUE.write(&mut map, value.bytes)?;
             }
         }
+        if self.down {
+            map.serialize_entry("down", &true)?;
+        }
+        map.end()
+    }
+}
+
+/// An object with nothing but a key.
+#[derive(Debug)]
+pub struct KeyOnly(pub Box<[u8]>);
+
+impl Serialize for KeyOnly {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut map = serializer.serialize_map(Some(1))?;
+        KEY.write(&mut map, &self.0)?;
         map.end()
     }
 }

@@ -1,5 +1,7 @@
 //! `/v1/kv/{key}` in full. `direct` gives the same answers to the plainest of these requests.
 
+use std::time::{Duration, Instant};
+
 use axum::body::Body;
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
@@ -10,41 +12,101 @@ use http::header::{
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, StatusCode, Uri};
 use hyper::body::Incoming;
 
+use super::atomic::{self, Terms};
+use super::openapi::parameters::{Acknowledged, Conditional, InSession, KeyPath, Lifetime, Reading};
+use super::openapi::shapes;
 use super::query::{self, parameters};
 use super::{Api, Problem, body, json};
+use crate::cache::atomic::{Action, Atomic};
 use crate::cache::{self, Expiry, Put};
 
 pub const ROUTE: &str = "/v1/kv/";
 pub const UNTYPED: &str = "application/octet-stream";
+pub const TTL: HeaderName = HeaderName::from_static("covey-ttl");
+const DOWN: HeaderName = HeaderName::from_static("covey-down");
+const LEASE: HeaderName = HeaderName::from_static("covey-lease");
+
+const LONGEST_LEASE: Duration = Duration::from_mins(1);
+const LONGEST_WAIT: Duration = Duration::from_mins(5);
+/// A waiter outlasts a lease by this much unless told otherwise, so that it can take over from a dead holder.
+const TAKEOVER: Duration = Duration::from_secs(1);
 
 pub async fn answer(api: &Api, request: Request<Incoming>) -> Result<Response, Problem> {
     let (http::request::Parts { method, uri, headers, .. }, body) = request.into_parts();
     let name = query::unescape(&uri.path()[ROUTE.len()..])?;
     json::check_key(&name)?;
     let key = Key::new(&name);
+    // The rarer paths are boxed, to keep the future of a plain request small.
     match method {
-        Method::GET | Method::HEAD => {
-            let [min_version] = parameters(&uri, ["min_version"])?;
-            // With or without the quotes of the ETag that it was copied from.
-            if let Some(version) = min_version.parse(|text| text.trim_matches('"').parse::<Version>())? {
-                Box::pin(api.cache.wait_for(key, version)).await?;
-            }
-            get(api, key, headers, method == Method::GET)
-        }
+        Method::GET => get(api, key, &uri, headers, true).await,
+        Method::HEAD => head(api, key, &uri, headers).await,
         Method::PUT => put(api, key, &uri, headers, body).await,
-        Method::DELETE => {
-            let [ack] = parameters(&uri, ["ack"])?;
-            let ack = ack.ack()?;
-            api.before_write(&headers, ack)?;
-            let version = api.cache.delete(key)?.version;
-            api.after_write(ack).await?;
-            Ok(written(version, headers))
-        }
-        _ => Ok(([(ALLOW, "GET,HEAD,PUT,DELETE")], Problem::wrong_method(&method)).into_response()),
+        Method::DELETE => delete(api, key, &uri, headers).await,
+        Method::PATCH => Box::pin(atomic::patch(api, key, &uri, headers, body)).await,
+        _ => Ok(([(ALLOW, "GET,HEAD,PUT,PATCH,DELETE")], Problem::wrong_method(&method)).into_response()),
     }
 }
 
-fn get(api: &Api, key: Key, mut headers: HeaderMap, with_body: bool) -> Result<Response, Problem> {
+/// Read a value
+///
+/// With `lease`, a 404 that has a `Covey-Lease` header tells this caller to fill the key.
+#[utoipa::path(
+    get, path = "/v1/kv/{key}", tag = "keys", params(KeyPath, Reading, Conditional),
+    responses(
+        (status = 200, description = "The value, with the type that it was written with", body = shapes::Bytes, content_type = "*/*", headers(
+            ("ETag" = String, description = "The version"),
+            ("Covey-TTL" = u64, description = "The milliseconds left, if the key expires"),
+            ("Covey-Down" = bool, description = "Present if the key's session has missed its heartbeats"),
+        )),
+        (status = 304, description = "The key is at a version that If-None-Match names"),
+        (status = 404, description = "No such key", body = shapes::Problem, content_type = "application/problem+json", headers(
+            ("Covey-Lease" = String, description = "The token to pass as `lease` with the fill"),
+        )),
+    ),
+)]
+async fn get(
+    api: &Api,
+    key: Key<'_>,
+    uri: &Uri,
+    headers: HeaderMap,
+    with_body: bool,
+) -> Result<Response, Problem> {
+    let [min_version, lease, wait] = parameters(uri, ["min_version", "lease", "wait"])?;
+    let term = lease.duration(Duration::from_millis(1)..=LONGEST_LEASE)?;
+    let wait = wait.duration(Duration::ZERO..=LONGEST_WAIT)?;
+    if term.is_none() && wait.is_some() {
+        return Err(Problem::invalid("wait is how long to wait for another caller's lease; give lease too"));
+    }
+    if let Some(version) = min_version.version()? {
+        Box::pin(api.cache.wait_for(key, version)).await?;
+    }
+    let Some(term) = term else { return read(api, key, headers, with_body)?.ok_or_else(missing) };
+    let deadline = Instant::now() + wait.unwrap_or(term + TAKEOVER);
+    loop {
+        if let Some(hit) = read(api, key, headers.clone(), with_body)? {
+            return Ok(hit);
+        }
+        let turn = api.cache.lease(key, term, deadline.saturating_duration_since(Instant::now()));
+        if let Some(lease) =
+            Box::pin(api.stopping.run_until_cancelled(turn)).await.ok_or_else(Problem::stopping)??
+        {
+            let detail = "no such key, and this caller is to fill it; PUT the value with ?lease= and the Covey-Lease header's token";
+            let miss = Problem::new(StatusCode::NOT_FOUND, "not-found", detail);
+            return Ok(([(LEASE, lease.to_string())], miss).into_response());
+        }
+    }
+}
+
+/// Read a value's headers
+#[utoipa::path(
+    head, path = "/v1/kv/{key}", tag = "keys", params(KeyPath, Reading, Conditional),
+    responses((status = 200, description = "The headers of a GET"), (status = 304, description = "As for a GET")),
+)]
+async fn head(api: &Api, key: Key<'_>, uri: &Uri, headers: HeaderMap) -> Result<Response, Problem> {
+    get(api, key, uri, headers, false).await
+}
+
+fn read(api: &Api, key: Key, mut headers: HeaderMap, with_body: bool) -> Result<Option<Response>, Problem> {
     let (required, cached) = (tags(&headers, IF_MATCH), tags(&headers, IF_NONE_MATCH));
     headers.clear();
     let found = api.cache.read(key, |version, value| {
@@ -56,7 +118,10 @@ fn get(api: &Api, key: Key, mut headers: HeaderMap, with_body: bool) -> Result<R
         headers.insert(ETAG, etag(&hex));
         if let Some(deadline) = value.deadline {
             let left = deadline.0.saturating_sub(api.cache.now().0);
-            headers.insert(const { HeaderName::from_static("covey-ttl") }, left.into());
+            headers.insert(TTL, left.into());
+        }
+        if api.cache.is_down(key, version) {
+            headers.insert(DOWN, const { HeaderValue::from_static("true") });
         }
         if lists(&cached, &hex) {
             return Ok((StatusCode::NOT_MODIFIED, Body::empty()));
@@ -68,8 +133,7 @@ fn get(api: &Api, key: Key, mut headers: HeaderMap, with_body: bool) -> Result<R
         }
         Ok((StatusCode::OK, Bytes::copy_from_slice(value.bytes).into()))
     })?;
-    let (status, body) = found.ok_or_else(missing)??;
-    Ok(respond(status, headers, body))
+    Ok(found.transpose()?.map(|(status, body)| respond(status, headers, body)))
 }
 
 pub fn missing() -> Problem {
@@ -95,6 +159,18 @@ fn describe(value: Value, headers: &mut HeaderMap) {
     };
 }
 
+/// Write a value
+///
+/// The request's `Content-Type` is stored with it. With a condition or a lease the key's owner decides.
+#[utoipa::path(
+    put, path = "/v1/kv/{key}", tag = "keys",
+    params(
+        KeyPath, Lifetime, Acknowledged, InSession, Conditional,
+        ("lease" = Option<String>, Query, pattern = "^\"*[0-9a-fA-F]{24}\"*$", description = "The token from `Covey-Lease`"),
+    ),
+    request_body(content = Option<shapes::Bytes>, content_type = "application/octet-stream"),
+    responses((status = 204, description = "Written", headers(("ETag" = String, description = "The version")))),
+)]
 async fn put(
     api: &Api,
     key: Key<'_>,
@@ -102,18 +178,47 @@ async fn put(
     headers: HeaderMap,
     body: Incoming,
 ) -> Result<Response, Problem> {
-    let [ttl, ack] = parameters(uri, ["ttl", "ack"])?;
+    let [ttl, ack, session, lease] = parameters(uri, ["ttl", "ack", "session", "lease"])?;
     let (expiry, ack) = (ttl.parse(query::expiry)?.unwrap_or(Expiry::Default), ack.ack()?);
-    api.before_write(&headers, ack)?;
+    let (lease, session, conditions) =
+        (lease.version()?, api.session(session)?, atomic::conditions(&headers));
+    api.cache.check_ack(ack)?;
     body::require_plain(&headers)?;
     let content_type = type_to_store(headers.get(CONTENT_TYPE).map(HeaderValue::as_bytes))?;
-    let version = {
-        let limit = api.cache.max_value_size();
-        let value =
-            api.bodies.read(body, limit, |len| cache::Error::ValueTooLarge { len, limit }.into()).await?;
-        api.cache.put(key, Put { value: &value.bytes, content_type, expiry })?
+    let limit = api.cache.max_value_size();
+    let value = api.bodies.read(body, limit, |len| cache::Error::ValueTooLarge { len, limit }.into()).await?;
+    let put = Put { value: &value.bytes, content_type, expiry };
+
+    let version = if lease.is_some() || !conditions.is_empty() {
+        let write = Atomic::put(put).when(conditions);
+        Box::pin(atomic::decide(api, key, write, Terms { lease, session, ack })).await?.1
+    } else {
+        let version = api.cache.put(key, put)?;
+        drop(value);
+        session.map(|session| api.cache.attach(&session, key, version)).transpose()?;
+        api.after_write(ack).await?;
+        version
     };
-    api.after_write(ack).await?;
+    Ok(written(version, headers))
+}
+
+/// Delete a key
+#[utoipa::path(
+    delete, path = "/v1/kv/{key}", tag = "keys", params(KeyPath, Acknowledged, Conditional),
+    responses((status = 204, description = "The key is gone, or never existed", headers(("ETag" = String)))),
+)]
+async fn delete(api: &Api, key: Key<'_>, uri: &Uri, headers: HeaderMap) -> Result<Response, Problem> {
+    let [ack] = parameters(uri, ["ack"])?;
+    let (ack, conditions) = (ack.ack()?, atomic::conditions(&headers));
+    api.cache.check_ack(ack)?;
+    let version = if conditions.is_empty() {
+        let version = api.cache.delete(key)?.version;
+        api.after_write(ack).await?;
+        version
+    } else {
+        let write = Atomic::new(Action::Delete).when(conditions);
+        Box::pin(atomic::decide(api, key, write, Terms { ack, ..Terms::default() })).await?.1
+    };
     Ok(written(version, headers))
 }
 
@@ -131,20 +236,23 @@ fn respond(status: StatusCode, headers: HeaderMap, body: Body) -> Response {
     response
 }
 
-fn etag(hex: &[u8; 24]) -> HeaderValue {
+pub fn etag(hex: &[u8; 24]) -> HeaderValue {
     let mut quoted = [b'"'; 26];
     quoted[1..25].copy_from_slice(hex);
     HeaderValue::from_bytes(&quoted).expect("hex digits are valid in a header")
 }
 
-fn tags(headers: &HeaderMap, name: HeaderName) -> Vec<HeaderValue> {
+pub fn tags(headers: &HeaderMap, name: HeaderName) -> Vec<HeaderValue> {
     headers.get_all(name).iter().cloned().collect()
 }
 
-/// Whether a list of entity tags covers this version. Proxies weaken tags and people drop the quotes.
+/// The tags in lists of them, bare. Proxies weaken tags and people drop the quotes.
+pub fn each_tag(lists: &[HeaderValue]) -> impl Iterator<Item = &str> {
+    let tags = lists.iter().filter_map(|list| list.to_str().ok()).flat_map(|list| list.split(','));
+    tags.map(|tag| tag.trim().trim_start_matches("W/").trim_matches('"'))
+}
+
+/// Whether a list of entity tags covers this version.
 fn lists(tags: &[HeaderValue], hex: &[u8]) -> bool {
-    let mut tags = tags.iter().filter_map(|list| list.to_str().ok()).flat_map(|list| list.split(','));
-    tags.any(|tag| {
-        tag.trim() == "*" || tag.trim().trim_start_matches("W/").trim_matches('"').as_bytes() == hex
-    })
+    each_tag(tags).any(|tag| tag == "*" || tag.as_bytes() == hex)
 }

@@ -5,6 +5,7 @@
 
 mod admin;
 pub mod archive;
+mod atomic;
 mod backup;
 mod batch;
 mod body;
@@ -13,11 +14,15 @@ mod direct;
 mod guard;
 pub mod json;
 mod key;
+mod openapi;
 mod prefix;
 mod problem;
 mod query;
 pub mod server;
+mod sessions;
+pub mod socket;
 pub mod token;
+mod watch;
 
 use std::sync::Arc;
 
@@ -28,6 +33,7 @@ use covey_core::Ack;
 use http::{Method, Request, StatusCode, Uri};
 use hyper::body::Incoming;
 use tokio::sync::Semaphore;
+use tokio_util::sync::CancellationToken;
 use tower::ServiceExt;
 use tracing::{Instrument, Span};
 
@@ -44,14 +50,16 @@ struct Api {
     cache: Cache,
     bodies: Budget,
     imports: Semaphore,
+    /// Ends the requests that would otherwise go on for long.
+    stopping: CancellationToken,
 }
 
 impl Api {
-    /// Refuses a write that could not be honoured, before its body is read.
+    /// Refuses a write to many keys that could not be honoured, before its body is read.
     fn before_write(&self, headers: &http::HeaderMap, ack: Ack) -> Result<(), Problem> {
         if headers.contains_key(http::header::IF_MATCH) || headers.contains_key(http::header::IF_NONE_MATCH) {
-            let detail = "this write cannot be conditional; remove If-Match and If-None-Match";
-            return Err(Problem::new(StatusCode::NOT_IMPLEMENTED, "unconditional", detail));
+            let detail = "only a write to one key can be conditional; remove If-Match and If-None-Match";
+            return Err(Problem::new(StatusCode::BAD_REQUEST, "unconditional", detail));
         }
         Ok(self.cache.check_ack(ack)?)
     }
@@ -75,13 +83,19 @@ pub struct Front {
 }
 
 impl Front {
-    pub fn new(cache: Cache, guard: Guard) -> Self {
+    pub fn new(cache: Cache, guard: Guard, stopping: CancellationToken) -> Self {
         let bodies = Budget::new(json::largest_document(cache.max_value_size()));
-        let api = Arc::new(Api { cache, bodies, imports: Semaphore::new(backup::CONCURRENT_IMPORTS) });
+        let api =
+            Arc::new(Api { cache, bodies, imports: Semaphore::new(backup::CONCURRENT_IMPORTS), stopping });
         let router = Router::new()
             .route("/v1/kv", get(prefix::scan).delete(prefix::delete))
             .route("/v1/count", get(prefix::count))
             .route("/v1/batch", post(batch::run))
+            .route("/v1/incr/{*key}", post(atomic::increment))
+            .route("/v1/watch", get(watch::watch))
+            .route("/v1/sessions", get(sessions::list).post(sessions::create))
+            .route("/v1/sessions/{id}", get(sessions::show).put(sessions::open).delete(sessions::close))
+            .route("/v1/sessions/{id}/heartbeat", post(sessions::heartbeat))
             .route("/v1/export", get(backup::export))
             .route("/v1/import", post(backup::import))
             .route("/v1/cluster", get(admin::cluster))
@@ -89,6 +103,7 @@ impl Front {
             .route("/v1/admin/leave", post(admin::leave))
             .route("/v1/admin/rejoin", post(admin::rejoin))
             .route("/v1/admin/repair", post(admin::repair))
+            .route("/openapi.json", get(openapi::serve))
             .method_not_allowed_fallback(async |method: Method| Problem::wrong_method(&method))
             .fallback(async |uri: Uri| Problem::no_route(&uri, "keys are at /v1/kv/{key}"))
             .with_state(api.clone());

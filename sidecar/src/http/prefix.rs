@@ -14,6 +14,8 @@ use serde::Serialize;
 use tokio::task::spawn_blocking;
 
 use super::json::{self, Shown};
+use super::openapi::parameters::{Acknowledged, Prefix};
+use super::openapi::shapes;
 use super::query::parameters;
 use super::{Api, Problem, key};
 
@@ -22,6 +24,17 @@ const LARGEST_PAGE: usize = 10_000;
 /// Marks a cursor that is not simply the last key, because JSON could not carry that key as text.
 const ENCODED: &str = "~base64~";
 
+/// List keys in order
+#[utoipa::path(
+    get, path = "/v1/kv", tag = "many keys",
+    params(
+        Prefix,
+        ("after" = Option<String>, Query, description = "The `next` of the page before"),
+        ("limit" = Option<u32>, Query, minimum = 1, maximum = 10000, description = "100 unless set"),
+        ("values" = Option<bool>, Query, description = "Include the values"),
+    ),
+    responses((status = 200, description = "A page", body = shapes::Page)),
+)]
 pub async fn scan(State(api): State<Arc<Api>>, uri: Uri) -> Result<Response, Problem> {
     #[derive(Serialize)]
     struct Page<'a> {
@@ -44,7 +57,8 @@ pub async fn scan(State(api): State<Arc<Api>>, uri: Uri) -> Result<Response, Pro
     let now = api.cache.now();
     let items = page.items.iter().map(|(key, item)| {
         let value = Some(json::borrow(item));
-        Shown { status: None, key: Some(key), version: item.version, value, with_bytes, now }
+        let down = api.cache.is_down(Key::new(key), item.version);
+        Shown { status: None, key: Some(key), version: item.version, value, with_bytes, down, now }
     });
     let next = page.items.last().filter(|_| page.more).map(|(key, _)| cursor_of_key(key));
     Ok(json::respond(&Page { items: items.collect(), next }))
@@ -63,6 +77,11 @@ fn key_of_cursor(cursor: Cow<[u8]>) -> Result<Cow<[u8]>, Problem> {
     key.map_err(|_| Problem::invalid("after: the cursor is damaged; pass the last page's `next` unchanged"))
 }
 
+/// Count keys
+#[utoipa::path(
+    get, path = "/v1/count", tag = "many keys", params(Prefix),
+    responses((status = 200, description = "The number of keys", body = shapes::Count)),
+)]
 pub async fn count(State(api): State<Arc<Api>>, uri: Uri) -> Result<Response, Problem> {
     let [prefix] = parameters(&uri, ["prefix"])?;
     let prefix = prefix.bytes()?.unwrap_or_default().into_owned();
@@ -70,6 +89,12 @@ pub async fn count(State(api): State<Arc<Api>>, uri: Uri) -> Result<Response, Pr
     Ok(json::respond(&serde_json::json!({ "count": count })))
 }
 
+/// Delete the keys under a prefix
+#[utoipa::path(
+    delete, path = "/v1/kv", tag = "many keys", operation_id = "delete_prefix",
+    params(Prefix, ("all" = Option<bool>, Query, description = "Delete every key, in place of a prefix"), Acknowledged),
+    responses((status = 204, description = "Every older key under the prefix is gone", headers(("ETag" = String)))),
+)]
 pub async fn delete(State(api): State<Arc<Api>>, uri: Uri, headers: HeaderMap) -> Result<Response, Problem> {
     let [prefix, all, ack] = parameters(&uri, ["prefix", "all", "ack"])?;
     let (prefix, ack) = (prefix.bytes()?.unwrap_or_default(), ack.ack()?);

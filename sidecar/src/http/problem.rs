@@ -11,7 +11,7 @@ use serde::ser::{Serialize, SerializeStruct, Serializer};
 
 use crate::cache;
 
-const MEDIA_TYPE: &str = "application/problem+json";
+pub const MEDIA_TYPE: &str = "application/problem+json";
 
 #[derive(Debug)]
 pub struct Problem {
@@ -31,6 +31,10 @@ impl Problem {
 
     pub fn too_large(detail: impl Into<Cow<'static, str>>) -> Self {
         Self::new(StatusCode::PAYLOAD_TOO_LARGE, "too-large", detail)
+    }
+
+    pub fn stopping() -> Self {
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, "not-ready", "this member is stopping; try another")
     }
 
     pub fn no_route(uri: &Uri, hint: &str) -> Self {
@@ -91,7 +95,10 @@ impl From<cache::Error> for Problem {
             AckTimeout(_) => (StatusCode::GATEWAY_TIMEOUT, "ack-timeout"),
             VersionTimeout(_) => (StatusCode::GATEWAY_TIMEOUT, "version-timeout"),
             Undecided => (StatusCode::GATEWAY_TIMEOUT, "undecided"),
-            Unseen(_) => (StatusCode::GATEWAY_TIMEOUT, "unseen"),
+            Unseen(_) | Unconfirmed(..) => (StatusCode::GATEWAY_TIMEOUT, "unconfirmed"),
+            LeaseTimeout => (StatusCode::GATEWAY_TIMEOUT, "lease-timeout"),
+            LeaseVoid => (StatusCode::PRECONDITION_FAILED, "lease-void"),
+            NoSession => (StatusCode::NOT_FOUND, "no-session"),
             Unsupported => (StatusCode::SERVICE_UNAVAILABLE, "unsupported"),
             NotAnInteger | NotAFloat => (StatusCode::CONFLICT, "not-a-number"),
             Overflow => (StatusCode::CONFLICT, "overflow"),
@@ -104,7 +111,7 @@ impl From<cache::Error> for Problem {
 
 impl From<tokio::task::JoinError> for Problem {
     fn from(_: tokio::task::JoinError) -> Self {
-        Self::new(StatusCode::SERVICE_UNAVAILABLE, "not-ready", "this member is stopping; try another")
+        Self::stopping()
     }
 }
 

@@ -3,9 +3,11 @@
 
 use std::borrow::Cow;
 use std::fmt::Display;
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use covey_core::Ack;
+use covey_config::format_duration;
+use covey_core::{Ack, Version};
 use http::Uri;
 use percent_encoding::percent_decode_str;
 
@@ -75,6 +77,21 @@ impl<'a> Parameter<'a> {
     pub fn flag(self) -> Result<bool, Problem> {
         let parse = |text: &str| text.parse().map_err(|_| format!("{text:?} is neither true nor false"));
         Ok(self.parse(parse)?.unwrap_or(false))
+    }
+
+    pub fn duration(self, allowed: RangeInclusive<Duration>) -> Result<Option<Duration>, Problem> {
+        self.parse(|text| match covey_config::parse_duration(text).map_err(|error| error.to_string())? {
+            span if allowed.contains(&span) => Ok(span),
+            _ => {
+                let [least, most] = [allowed.start(), allowed.end()].map(|span| format_duration(*span));
+                Err(format!("{text:?} is out of range; write from {least} to {most}"))
+            }
+        })
+    }
+
+    /// With or without the quotes of the ETag that it was copied from.
+    pub fn version(self) -> Result<Option<Version>, Problem> {
+        self.parse(|text| text.trim_matches('"').parse())
     }
 
     pub fn ack(self) -> Result<Ack, Problem> {

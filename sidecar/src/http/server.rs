@@ -2,7 +2,7 @@
 //!
 //! Once `serve` has returned, no request is running and none will be answered.
 
-use std::io::Write;
+use std::io::{self, Write};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,11 +13,13 @@ use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::{TcpListener, TcpStream, UnixStream};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
+use tokio_util::either::Either;
 use tokio_util::sync::CancellationToken;
 
+use super::socket::Socket;
 use super::{Problem, connection};
 use crate::telemetry::Fault;
 
@@ -28,7 +30,8 @@ const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 /// What is known of a connection's other end.
 #[derive(Clone, Copy, Debug)]
 pub struct Caller {
-    /// Both ends are loopback addresses. One is not enough: a service mesh forwards strangers from 127.0.0.6.
+    /// It came through the Unix socket, or both ends are loopback addresses. One is not enough: a service
+    /// mesh forwards strangers from 127.0.0.6.
     pub loopback: bool,
 }
 
@@ -88,7 +91,8 @@ pub struct Server<H> {
 }
 
 impl<H: Handler> Server<H> {
-    pub async fn serve(self, listener: TcpListener, stop: CancellationToken) {
+    /// Both listeners share the limit on connections.
+    pub async fn serve(self, listener: TcpListener, socket: Option<Socket>, stop: CancellationToken) {
         let server = Arc::new(self);
         let mut connections = JoinSet::new();
         let mut fault = Fault::default();
@@ -97,12 +101,18 @@ impl<H: Handler> Server<H> {
                 biased;
                 () = stop.cancelled() => break,
                 Some(_) = connections.join_next() => {}
-                accepted = listener.accept() => match accepted {
-                    Ok((stream, _)) if connections.len() >= server.max_connections => server.refuse(stream),
-                    Ok((stream, _)) => {
+                accepted = accept(&listener, socket.as_ref()) => match accepted {
+                    Ok(stream) if connections.len() >= server.max_connections => server.refuse(stream),
+                    Ok(stream) => {
                         fault.ends();
                         // A token of its own, because all connections would contend for a shared one.
-                        connections.spawn(connection::serve(server.clone(), stream, stop.child_token()));
+                        let (server, stop) = (server.clone(), stop.child_token());
+                        match stream {
+                            Either::Left(stream) => connections.spawn(connection::over_tcp(server, stream, stop)),
+                            Either::Right(stream) => {
+                                connections.spawn(connection::serve(server, stream, Caller { loopback: true }, stop))
+                            }
+                        };
                     }
                     Err(error) => {
                         if fault.begins() {
@@ -114,13 +124,13 @@ impl<H: Handler> Server<H> {
             }
             server.traffic.open.set(connections.len() as i64);
         }
-        drop(listener);
+        drop((listener, socket));
         let _ = timeout(DRAIN, async { while connections.join_next().await.is_some() {} }).await;
         connections.shutdown().await;
     }
 
     /// Says why without waiting for the request, so that refused connections take no room.
-    fn refuse(&self, stream: TcpStream) {
+    fn refuse(&self, stream: Stream) {
         self.traffic.refused.inc();
         let detail = format!(
             "this listener has its {} connections; reuse connections or raise --max-connections",
@@ -128,6 +138,20 @@ impl<H: Handler> Server<H> {
         );
         let problem = Problem::new(StatusCode::SERVICE_UNAVAILABLE, "busy", detail);
         let response = problem.to_http("connection: close\r\nretry-after: 1\r\n");
-        let _ = stream.into_std().and_then(|mut stream| stream.write_all(response.as_bytes()));
+        let _ = match stream {
+            Either::Left(stream) => stream.into_std().and_then(|mut to| to.write_all(response.as_bytes())),
+            Either::Right(stream) => stream.into_std().and_then(|mut to| to.write_all(response.as_bytes())),
+        };
+    }
+}
+
+type Stream = Either<TcpStream, UnixStream>;
+
+async fn accept(listener: &TcpListener, socket: Option<&Socket>) -> io::Result<Stream> {
+    tokio::select! {
+        accepted = listener.accept() => accepted.map(|(stream, _)| Either::Left(stream)),
+        Some(accepted) = async { Some(socket?.listener.accept().await) } => {
+            accepted.map(|(stream, _)| Either::Right(stream))
+        }
     }
 }

@@ -13,11 +13,11 @@ mod wire;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
-use covey_core::{Key, Millis, Version};
+use covey_core::{Ack, Key, Millis, Version};
 use prost::Message;
 
 pub(super) use decide::Referee;
-pub use number::{parse_float, parse_integer};
+pub use number::parse_float;
 
 use super::{Cache, Error, Expiry, Item, Put, check_key};
 use crate::hub::wall_time;
@@ -68,6 +68,8 @@ pub struct Atomic<'a> {
     expiry: Expiry,
     keep_deadline: bool,
     return_previous: bool,
+    after: Option<Version>,
+    everywhere: bool,
 }
 
 impl<'a> Atomic<'a> {
@@ -78,7 +80,17 @@ impl<'a> Atomic<'a> {
             Action::Expire(expiry, _) => (expiry, false),
             _ => (Expiry::Default, true),
         };
-        Self { action, conditions: Vec::new(), expiry, keep_deadline, return_previous: false }
+        // A new lifetime is no new value, and must not beat a write that the owner has yet to hear of.
+        let after = matches!(action, Action::Expire(..)).then(Version::default);
+        Self {
+            action,
+            conditions: Vec::new(),
+            expiry,
+            keep_deadline,
+            return_previous: false,
+            after,
+            everywhere: false,
+        }
     }
 
     pub fn put(Put { value, content_type, expiry }: Put<'a>) -> Self {
@@ -105,6 +117,17 @@ impl<'a> Atomic<'a> {
     #[must_use]
     pub fn returning_previous(self) -> Self {
         Self { return_previous: true, ..self }
+    }
+
+    /// With [`Ack::All`] the owner waits for every connected member, which only the writer of a change can do.
+    #[must_use]
+    pub fn reaching(self, ack: Ack) -> Self {
+        Self { everywhere: ack == Ack::All, ..self }
+    }
+
+    /// Dates the write right after `version` or the key's own, so that any write made since wins over it.
+    pub(super) fn following(self, version: Version) -> Self {
+        Self { after: Some(version), ..self }
     }
 }
 

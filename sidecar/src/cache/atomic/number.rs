@@ -9,7 +9,7 @@ const ONE: u128 = 10u128.pow(PLACES as u32);
 const LONGEST_FLOAT: usize = 5120;
 
 /// Reads a 64-bit integer in its one plain spelling: no `+`, no spaces, no leading zeros.
-pub fn parse_integer(text: &[u8]) -> Option<i64> {
+fn parse_integer(text: &[u8]) -> Option<i64> {
     let number: i64 = str::from_utf8(text.get(..21).unwrap_or(text)).ok()?.parse().ok()?;
     (itoa::Buffer::new().format(number).as_bytes() == text).then_some(number)
 }

@@ -26,6 +26,11 @@ pub struct Operation {
     /// The version of the value that the caller holds.
     #[prost(message, optional, tag = "21")]
     pub base: Option<Version>,
+    /// The write takes the version right after this one or the key's own, whichever is higher.
+    #[prost(message, optional, tag = "22")]
+    pub after: Option<Version>,
+    #[prost(bool, tag = "23")]
+    pub everywhere: bool,
 }
 
 #[derive(Clone, PartialEq, Oneof)]
@@ -189,6 +194,8 @@ impl Operation {
             keep_deadline: atomic.keep_deadline,
             return_previous: atomic.return_previous,
             base: base.map(Version::from),
+            after: atomic.after.map(Version::from),
+            everywhere: atomic.everywhere,
         }
     }
 }

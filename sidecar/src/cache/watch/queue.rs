@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
-use covey_core::{Key, Value, Version};
+use covey_core::{Value, Version};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
@@ -187,14 +187,14 @@ impl Queue {
             state.unread.push_front(change);
         }
         state.position = position;
-        !state.gap
+        true
     }
 
     /// Drops the unread changes of the keys that a snapshot has yet to show.
-    pub fn discard_after(&self, shown: Option<Key>) {
+    pub fn discard_after(&self, shown: Option<&[u8]>) {
         let state = &mut *self.state.lock();
         state.unread.retain(|change| {
-            let keep = shown.is_some_and(|shown| change.key <= shown.name);
+            let keep = shown.is_some_and(|shown| change.key <= shown);
             if !keep {
                 state.unread_bytes -= change.size;
                 self.pool.bytes.fetch_sub(SLOT, Relaxed);

@@ -1,0 +1,230 @@
+//! A watch for a reader across a network: it can begin with a snapshot, and outlives its connection for a
+//! while so that the reader can resume.
+//!
+//! A snapshot is taken page by page while changes are queued already. Each page drops the queued changes
+//! that it or a later page includes, so none is lost, repeated or given out of order.
+
+use std::collections::HashMap;
+use std::fmt;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use bytes::Bytes;
+use covey_core::{Key, State};
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
+
+use super::queue::{Gap, Queue};
+use super::{Change, Detail, Interest, Subscription};
+use crate::cache::read::Page;
+use crate::cache::{Cache, Error, Item, check_key, check_prefix};
+
+/// How long a feed can be resumed after its reader has gone, and how many can wait for that.
+const LINGER: Duration = Duration::from_secs(30);
+const MOST_LINGERING: usize = 1024;
+const PAGE: usize = 500;
+
+/// A place in one feed of one run of one member.
+#[derive(Clone, Copy, Debug)]
+pub struct Bookmark {
+    queue: u64,
+    position: u64,
+}
+
+impl fmt::Display for Bookmark {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{:016x}-{}", self.queue, self.position)
+    }
+}
+
+impl Bookmark {
+    fn parse(text: &[u8]) -> Option<Self> {
+        let (queue, position) = str::from_utf8(text).ok()?.split_once('-')?;
+        Some(Self { queue: u64::from_str_radix(queue, 16).ok()?, position: position.parse().ok()? })
+    }
+}
+
+#[derive(Debug)]
+pub enum Step {
+    /// Changes were lost, and whatever the reader learned before may be stale.
+    Resync,
+    /// Part of a snapshot: keys, their values, and whether they are down.
+    Page(Vec<(Bytes, Item, bool)>),
+    /// Every change from here on follows.
+    Synced(Bookmark),
+    Change(Arc<Change>, Bookmark),
+}
+
+#[derive(Debug)]
+pub struct Sources {
+    by_queue: Mutex<HashMap<u64, Weak<Source>>>,
+    lingering: Arc<Semaphore>,
+}
+
+impl Default for Sources {
+    fn default() -> Self {
+        Self { by_queue: Mutex::default(), lingering: Arc::new(Semaphore::new(MOST_LINGERING)) }
+    }
+}
+
+#[derive(Debug)]
+struct Source {
+    cache: Cache,
+    queue: Arc<Queue>,
+    subscription: Subscription,
+    /// Counts the readers. Only the latest may read, as an earlier one's connection may look open for long.
+    reader: Mutex<u64>,
+}
+
+impl Drop for Source {
+    fn drop(&mut self) {
+        self.cache.0.watches.sources.by_queue.lock().remove(&self.queue.id);
+    }
+}
+
+#[derive(Debug)]
+enum Phase {
+    Resync,
+    Snapshot { after: Option<Bytes> },
+    Synced,
+    Changes,
+}
+
+#[derive(Debug)]
+pub struct Feed {
+    source: Arc<Source>,
+    reader: u64,
+    snapshot: bool,
+    phase: Phase,
+}
+
+impl Cache {
+    /// Goes on from a bookmark's text if it can, and otherwise begins with [`Step::Resync`].
+    pub fn feed(
+        &self,
+        interest: Interest,
+        detail: Detail,
+        snapshot: bool,
+        resume: Option<&[u8]>,
+    ) -> Result<Feed, Error> {
+        self.check_ready()?;
+        match &interest {
+            Interest::Key(key) => check_key(key.as_key())?,
+            Interest::Prefix(prefix) => check_prefix(prefix.as_key())?,
+        }
+        let resumed = resume.and_then(Bookmark::parse).and_then(|at| self.take_over(at, &interest, detail));
+        if let Some((source, reader)) = resumed {
+            return Ok(Feed { source, reader, snapshot, phase: Phase::Synced });
+        }
+        let queue = Queue::new(detail, self.0.watches.pool.clone());
+        let subscription = self.listen(interest, queue.clone());
+        let source = Arc::new(Source { cache: self.clone(), queue, subscription, reader: Mutex::new(0) });
+        self.0.watches.sources.by_queue.lock().insert(source.queue.id, Arc::downgrade(&source));
+        let phase = if resume.is_some() { Phase::Resync } else { Phase::first(snapshot) };
+        Ok(Feed { source, reader: 0, snapshot, phase })
+    }
+
+    fn take_over(&self, at: Bookmark, interest: &Interest, detail: Detail) -> Option<(Arc<Source>, u64)> {
+        let source = self.0.watches.sources.by_queue.lock().get(&at.queue)?.upgrade()?;
+        let mut reader = source.reader.lock();
+        let same = source.subscription.interest == *interest && source.queue.detail == detail;
+        if !same || !source.queue.rewind(at.position) {
+            return None;
+        }
+        *reader += 1;
+        source.queue.news.notify_waiters();
+        Some((source.clone(), *reader))
+    }
+}
+
+impl Phase {
+    fn first(snapshot: bool) -> Self {
+        if snapshot { Self::Snapshot { after: None } } else { Self::Synced }
+    }
+}
+
+impl Feed {
+    /// `None` once the member has left, or another reader has resumed the feed.
+    /// It must not be cancelled while the feed is still to be read.
+    pub async fn next(&mut self) -> Option<Step> {
+        let source = self.source.clone();
+        if let Phase::Snapshot { after } = &mut self.phase {
+            let after = after.take();
+            let (items, more) = tokio::task::spawn_blocking(move || source.page(after)).await.ok()?;
+            let after = items.last().filter(|_| more).map(|(key, ..)| key.clone());
+            self.phase = if after.is_some() { Phase::Snapshot { after } } else { Phase::Synced };
+            return Some(Step::Page(items));
+        }
+        loop {
+            let news = source.queue.news.notified();
+            if let Some(step) = self.try_next() {
+                return Some(step);
+            } else if *source.reader.lock() != self.reader {
+                return None;
+            }
+            tokio::select! {
+                () = news => {}
+                () = source.cache.0.hub.state_is(State::Left) => return None,
+            }
+        }
+    }
+
+    /// The next step, if it needs no waiting.
+    pub fn try_next(&mut self) -> Option<Step> {
+        let queue = &self.source.queue;
+        let _only_reader = Some(self.source.reader.lock()).filter(|latest| **latest == self.reader)?;
+        let bookmark = |position| Bookmark { queue: queue.id, position };
+        let (step, phase) = match self.phase {
+            Phase::Snapshot { .. } => return None,
+            Phase::Resync => (Step::Resync, Phase::first(self.snapshot)),
+            Phase::Synced => (Step::Synced(bookmark(queue.position())), Phase::Changes),
+            Phase::Changes => match queue.pop().transpose()? {
+                Ok((change, position)) => (Step::Change(change, bookmark(position)), Phase::Changes),
+                Err(Gap) => (Step::Resync, Phase::first(self.snapshot)),
+            },
+        };
+        self.phase = phase;
+        Some(step)
+    }
+}
+
+impl Source {
+    fn page(&self, after: Option<Bytes>) -> (Vec<(Bytes, Item, bool)>, bool) {
+        let (cache, interest, values) = (&self.cache, &self.subscription.interest, self.queue.detail.values);
+        if let Interest::Prefix(prefix) = interest {
+            // Builds the index, if need be, without holding up the node.
+            cache.page(prefix.as_key(), None, 0, false);
+        }
+        cache.0.hub.with(|_| {
+            self.queue.discard_after(after.as_deref());
+            let Page { items, more } = match interest {
+                Interest::Prefix(prefix) => cache.page(prefix.as_key(), after.as_deref(), PAGE, values),
+                Interest::Key(key) => {
+                    let item = cache.peek(key.as_key(), Item::copy);
+                    Page {
+                        items: Vec::from_iter(item.map(|item| (key.name.clone().into(), item))),
+                        more: false,
+                    }
+                }
+            };
+            let with_mark = |(name, item): (Bytes, Item)| {
+                let down = cache.is_down(Key { name: &name, ..interest.key() }, item.version);
+                (name, item, down)
+            };
+            (items.into_iter().map(with_mark).collect(), more)
+        })
+    }
+}
+
+impl Drop for Feed {
+    fn drop(&mut self) {
+        let place = self.source.cache.0.watches.sources.lingering.clone().try_acquire_owned();
+        if let (Ok(place), Ok(runtime)) = (place, tokio::runtime::Handle::try_current()) {
+            let kept = (self.source.clone(), place);
+            runtime.spawn(async move {
+                tokio::time::sleep(LINGER).await;
+                drop(kept);
+            });
+        }
+    }
+}

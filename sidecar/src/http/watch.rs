@@ -1,0 +1,148 @@
+//! `GET /v1/watch`: a feed of changes as server-sent events.
+//!
+//! Events are made only as fast as the connection takes them. What a slow reader has yet to see waits in
+//! the feed's bounded queue, not here.
+
+use std::convert::Infallible;
+use std::fmt::Display;
+use std::io::Write;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::body::Body;
+use axum::extract::State;
+use axum::response::{IntoResponse, Response};
+use covey_core::{Key, Millis, Version};
+use futures::{Stream, StreamExt, stream};
+use http::header::{CACHE_CONTROL, CONTENT_TYPE};
+use http::{HeaderMap, HeaderName, HeaderValue, Uri};
+use serde::Serialize;
+
+use super::json::{self, Shown};
+use super::query::parameters;
+use super::{Api, Problem};
+use crate::cache::Item;
+use crate::cache::watch::{ChangeKind, Detail, Feed, Interest, Step};
+
+/// Keeps proxies from closing a quiet stream, and shows when its reader has gone.
+const KEEPALIVE: Duration = Duration::from_secs(15);
+const CHUNK: usize = 64 << 10;
+/// The id of events from which there is no resuming. A reader that comes back with it gets a `resync`.
+const UNSYNCED: &str = "unsynced";
+
+/// Follow changes
+///
+/// Server-sent events for one key or a prefix: `put`, `delete`, `expire`, `evict`, `down` and `up`, each
+/// with an item as its data. `synced` says that every later change follows, and `resync` that some were lost.
+#[utoipa::path(
+    get, path = "/v1/watch", tag = "watches",
+    params(
+        ("prefix" = Option<String>, Query, description = "Watch the keys that begin with this; all keys unless set"),
+        ("key" = Option<String>, Query, description = "Watch this one key instead"),
+        ("snapshot" = Option<bool>, Query, description = "Begin with a `put` for every key that exists"),
+        ("values" = Option<bool>, Query, description = "Include the new value"),
+        ("previous" = Option<bool>, Query, description = "Include the value that was replaced"),
+        ("Last-Event-ID" = Option<String>, Header, nullable = false, description = "Resume after this event"),
+    ),
+    responses((status = 200, description = "An endless stream", body = String, content_type = "text/event-stream")),
+)]
+pub async fn watch(State(api): State<Arc<Api>>, uri: Uri, headers: HeaderMap) -> Result<Response, Problem> {
+    let [prefix, key, snapshot, values, previous] =
+        parameters(&uri, ["prefix", "key", "snapshot", "values", "previous"])?;
+    let interest = match (key.bytes()?, prefix.bytes()?) {
+        (Some(_), Some(_)) => return Err(Problem::invalid("give either key or prefix, not both")),
+        (Some(key), None) => Interest::Key(Key::new(&key).to_buf()),
+        (None, prefix) => Interest::Prefix(Key::new(&prefix.unwrap_or_default()).to_buf()),
+    };
+    let detail = Detail { values: values.flag()?, previous: previous.flag()? };
+    let resume = headers.get("last-event-id").map(HeaderValue::as_bytes).filter(|id| !id.is_empty());
+    let feed = api.cache.feed(interest, detail, snapshot.flag()?, resume)?;
+
+    let stopping = api.stopping.clone().cancelled_owned();
+    let chunks = kept_alive(events(api, feed, detail)).take_until(stopping).map(Ok::<_, Infallible>);
+    let unbuffered = HeaderName::from_static("x-accel-buffering");
+    let headers = [(CONTENT_TYPE, "text/event-stream"), (CACHE_CONTROL, "no-store"), (unbuffered, "no")];
+    Ok((headers, Body::from_stream(chunks)).into_response())
+}
+
+fn events(api: Arc<Api>, feed: Feed, detail: Detail) -> impl Stream<Item = Vec<u8>> {
+    stream::unfold((api, feed), move |(api, mut feed)| async move {
+        let first = feed.next().await?;
+        let mut writer = Writer { out: Vec::new(), values: detail.values, now: api.cache.now() };
+        writer.step(first);
+        while writer.out.len() < CHUNK
+            && let Some(step) = feed.try_next()
+        {
+            writer.step(step);
+        }
+        Some((writer.out, (api, feed)))
+    })
+}
+
+fn kept_alive(chunks: impl Stream<Item = Vec<u8>>) -> impl Stream<Item = Vec<u8>> {
+    stream::unfold(Box::pin(chunks), async |mut chunks| {
+        let next = tokio::time::timeout(KEEPALIVE, chunks.next()).await;
+        Some((next.unwrap_or_else(|_| Some(b":\n\n".into()))?, chunks))
+    })
+}
+
+#[derive(Serialize)]
+struct Data<'a> {
+    #[serde(flatten)]
+    item: Shown<'a>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    previous: Option<Shown<'a>>,
+}
+
+struct Writer {
+    out: Vec<u8>,
+    values: bool,
+    now: Millis,
+}
+
+impl Writer {
+    fn step(&mut self, step: Step) {
+        let nothing = serde_json::Map::new();
+        match step {
+            Step::Resync => self.event("resync", UNSYNCED, &nothing),
+            Step::Synced(bookmark) => self.event("synced", bookmark, &nothing),
+            Step::Page(items) => {
+                for (key, item, down) in &items {
+                    let item = Shown { down: *down, ..self.show(Some(key), item.version, Some(item)) };
+                    self.event("put", UNSYNCED, &item);
+                }
+            }
+            Step::Change(change, bookmark) => {
+                let item = self.show(Some(&change.key), change.version, change.value.as_ref());
+                let item = Shown { down: change.kind == ChangeKind::Down, ..item };
+                let previous = change.previous.as_ref();
+                let previous =
+                    previous.map(|old| Shown { with_bytes: true, ..self.show(None, old.version, Some(old)) });
+                self.event(name(change.kind), bookmark, &Data { item, previous });
+            }
+        }
+    }
+
+    fn show<'a>(&self, key: Option<&'a [u8]>, version: Version, item: Option<&'a Item>) -> Shown<'a> {
+        let value = item.map(json::borrow);
+        Shown { status: None, key, version, value, with_bytes: self.values, down: false, now: self.now }
+    }
+
+    /// JSON escapes line ends, so no key or value can end its event.
+    fn event(&mut self, name: &str, id: impl Display, data: &impl Serialize) {
+        write!(self.out, "event: {name}\nid: {id}\ndata: ").expect("writing to memory cannot fail");
+        json::append(&mut self.out, data);
+        self.out.extend(b"\n\n");
+    }
+}
+
+fn name(kind: ChangeKind) -> &'static str {
+    match kind {
+        ChangeKind::Put => "put",
+        ChangeKind::Delete => "delete",
+        ChangeKind::Expire => "expire",
+        ChangeKind::Evict => "evict",
+        ChangeKind::Down => "down",
+        ChangeKind::Up => "up",
+    }
+}
