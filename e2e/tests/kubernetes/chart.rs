@@ -1,11 +1,14 @@
 //! Installing, upgrading and removing the operator.
 
-use anyhow::Result;
+use std::process::Command;
+
+use anyhow::{Result, ensure};
 use serde_json::json;
+use tempfile::TempDir;
 
 use crate::rig::{
-    Cluster, Namespace, OPERATOR, SYSTEM, covey_image, eventually, helm, install, kubectl, put, repository,
-    uninstall,
+    Cluster, Namespace, OPERATOR, SYSTEM, covey_image, eventually, helm, install, install_chart, kubectl,
+    put, repository, uninstall,
 };
 
 #[test]
@@ -19,25 +22,40 @@ fn k9_rendering_twice_gives_the_same_output_and_a_misspelt_value_is_refused() ->
     Ok(())
 }
 
+/// The chart as it would be with a schema that lacks `defaultTtl`.
+fn older_chart() -> Result<TempDir> {
+    let chart = tempfile::tempdir()?;
+    ensure!(
+        Command::new("cp")
+            .arg("-R")
+            .arg(repository().join("charts/covey/."))
+            .arg(chart.path())
+            .status()?
+            .success()
+    );
+    let definition = chart.path().join("files/replicatedcaches.yaml");
+    std::fs::write(&definition, std::fs::read_to_string(&definition)?.replace("defaultTtl:", "retired:"))?;
+    Ok(chart)
+}
+
 #[test]
 #[ignore = "needs a Kubernetes cluster"]
 fn k13_caches_and_their_data_survive_an_upgrade_an_uninstall_and_a_reinstall() -> Result<()> {
     const DEFINITION: &str = "customresourcedefinition/replicatedcaches.covey.dev";
     const FIELD: &str = "/spec/versions/0/schema/openAPIV3Schema/properties/spec/properties/defaultTtl";
     let namespace = Cluster::exclusive()?.namespace("k13")?;
-    install("")?;
+    let has_field = || anyhow::Ok(kubectl("get").arg(DEFINITION).json()?.pointer(FIELD).is_some());
+    install_chart(older_chart()?.path(), "")?;
+    assert!(!has_field()?);
     let pinned = namespace.cache("sessions", json!({"replicas": 2, "image": covey_image()}))?;
     namespace.cache("follower", json!({"replicas": 0}))?;
     pinned.ready();
     pinned.fill("all")?;
     let lives = pinned.lives()?;
 
-    // An older release, whose schema lacks a field, and a newer one with another image for members.
-    kubectl(&format!("patch {DEFINITION} --type json --patch"))
-        .arg(json!([{"op": "remove", "path": FIELD}]))
-        .run()?;
     install("--set env[0].name=RELEASE,env[0].value=next")?;
-    assert!(kubectl("get").arg(DEFINITION).json()?.pointer(FIELD).is_some());
+    assert!(has_field()?);
+    // There is one image to test with, so only the members' default gets a new name.
     let newer = json!([{"op": "replace", "path": "/spec/template/spec/containers/0/args/0", "value": "--member-image=next"}]);
     kubectl(&format!("patch deployment/{OPERATOR} --namespace {SYSTEM} --type json --patch"))
         .arg(newer)

@@ -42,7 +42,7 @@ fn k2_volumes_added_to_a_running_cache_keep_its_data_through_the_loss_of_all_pod
     cache.change(json!({"replicas": 3}))?;
     cache.assert_filled()?;
 
-    namespace.kubectl("delete replicatedcache/sessions --cascade foreground").run()?;
+    namespace.kubectl("delete replicatedcache/sessions --cascade=foreground").run()?;
     namespace.cache("sessions", json!({"persistence": {"whenDeleted": "Delete"}}))?.ready();
     cache.assert_filled()?;
     namespace.kubectl("delete replicatedcache/sessions").run()?;

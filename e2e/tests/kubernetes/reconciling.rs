@@ -32,7 +32,11 @@ fn a_bad_spec_is_refused_at_apply_with_its_field_and_its_cure() -> Result<()> {
 fn the_longest_name_runs_with_no_application() -> Result<()> {
     let namespace = Cluster::shared()?.namespace(&"n".repeat(52))?;
     let spec = json!({"replicas": 2, "persistence": {}, "service": {"enabled": true}, "template": {}});
-    namespace.cache(&"a".repeat(52), spec)?.ready();
+    let name = "a".repeat(52);
+    namespace.cache(&name, spec)?.ready();
+    namespace.kubectl(&format!("exec {name}-0 -- /covey put greeting hello")).run()?;
+    let read = format!("exec {name}-1 -- /covey get greeting");
+    eventually("the other member has it", || Ok(namespace.kubectl(&read).run()?.trim() == "hello"));
     namespace.pass()
 }
 

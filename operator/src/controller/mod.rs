@@ -3,7 +3,7 @@
 
 mod mirror;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -30,6 +30,8 @@ use crate::reconcile::{self, Outcome, Receipts, StatusClient};
 const CONCURRENCY: u16 = 8;
 /// Gathers the burst of events that one change causes.
 const DEBOUNCE: Duration = Duration::from_millis(200);
+/// A request that hangs must not take a place among the concurrent ones for good.
+const TIME_LIMIT: Duration = Duration::from_mins(2);
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 const LONGEST_RETRY: Duration = Duration::from_mins(1);
 /// Bounds the memory that a list takes.
@@ -105,8 +107,11 @@ async fn reconcile_once(object: Arc<DynamicObject>, context: Arc<Context>) -> Re
 
     let (namespace, cache) = (object.namespace(), object.name_any());
     let span = tracing::info_span!(parent: None, "covey.reconcile", namespace, cache, result = tracing::field::Empty);
-    let outcome =
-        reconcile::reconcile(&context, &object, &mut memory.receipts).instrument(span.clone()).await;
+    let pass = reconcile::reconcile(&context, &object, &mut memory.receipts).instrument(span.clone());
+    let outcome = tokio::time::timeout(TIME_LIMIT, pass).await.unwrap_or_else(|_| {
+        tracing::warn!(parent: &span, "the API server did not answer in time");
+        Outcome::Failed
+    });
     let (result, wait, failures) = match outcome {
         Outcome::Done { again_in } => ("done", again_in, 0),
         Outcome::Raced => ("raced", FIRST_RETRY, memory.failures),
@@ -151,7 +156,7 @@ fn note(writer: &mut Writer<DynamicObject>, event: Event<DynamicObject>) -> Vec<
 }
 
 fn forget_deleted(context: &Context, store: &Store<DynamicObject>) {
-    let live: std::collections::HashSet<_> = store.state().iter().filter_map(|object| object.uid()).collect();
+    let live: HashSet<_> = store.state().iter().filter_map(|object| object.uid()).collect();
     context.memories.lock().retain(|uid, _| live.contains(uid));
 }
 

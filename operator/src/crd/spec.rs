@@ -1,5 +1,7 @@
 //! What a user asks for. Every field is optional.
 
+#![expect(clippy::duplicated_attributes, reason = "printer columns of one type look like duplicates")]
+
 use kube::CustomResource;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};

@@ -15,6 +15,7 @@ use rustls::ServerConfig;
 use rustls::pki_types::pem::{self, PemObject};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio::sync::watch;
+use tokio::time::{sleep, timeout};
 
 use crate::kind::{Kind, MANAGER};
 use crate::listener::Served;
@@ -23,10 +24,13 @@ use crate::pki::{self, Files};
 
 /// Also how soon a configuration that was replaced gets its authority back.
 const POLL: Duration = Duration::from_secs(5);
+const TIME_LIMIT: Duration = Duration::from_secs(30);
 const RETRY: Duration = Duration::from_secs(1);
 
 #[derive(Debug, thiserror::Error)]
 enum Error {
+    #[error("the API server did not answer in time")]
+    Timeout,
     #[error(transparent)]
     Api(#[from] kube::Error),
     #[error(transparent)]
@@ -71,7 +75,7 @@ impl Certificate {
 
     pub async fn keep(self) {
         loop {
-            let pause = match self.refresh().await {
+            let pause = match timeout(TIME_LIMIT, self.refresh()).await.unwrap_or(Err(Error::Timeout)) {
                 Ok(()) => POLL,
                 Err(Error::Api(kube::Error::Api(status))) if status.code == 409 => RETRY,
                 Err(error) => {
@@ -79,7 +83,7 @@ impl Certificate {
                     POLL
                 }
             };
-            tokio::time::sleep(pause).await;
+            sleep(pause).await;
         }
     }
 

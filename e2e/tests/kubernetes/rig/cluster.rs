@@ -1,11 +1,13 @@
 //! The one cluster and its operator. Tests share them, unless they disturb the operator.
 
+use std::any::Any;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, UdpSocket};
+use std::path::Path;
 use std::rc::Rc;
 
 use anyhow::{Context, Result};
 use covey_e2e::otlp::{Receiver, Span};
-use parking_lot::{Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
+use parking_lot::{Mutex, RwLock};
 use serde_json::json;
 use tokio::runtime::Runtime;
 
@@ -21,7 +23,7 @@ static INSTALLED: Mutex<bool> = Mutex::new(false);
 /// A test's turn on the cluster.
 #[derive(Clone)]
 pub struct Cluster {
-    _turn: Rc<(Option<RwLockReadGuard<'static, ()>>, Option<RwLockWriteGuard<'static, ()>>)>,
+    _turn: Rc<dyn Any>,
 }
 
 impl Cluster {
@@ -34,7 +36,7 @@ impl Cluster {
             install("--set webhook.certificateLifetime=50s")?;
             *installed = true;
         }
-        Ok(Self { _turn: Rc::new((Some(turn), None)) })
+        Ok(Self { _turn: Rc::new(turn) })
     }
 
     /// No other test runs, and no operator is installed.
@@ -47,7 +49,7 @@ impl Cluster {
             Ok(caches.unwrap_or_default().is_empty())
         });
         uninstall()?;
-        Ok(Self { _turn: Rc::new((None, Some(turn))) })
+        Ok(Self { _turn: Rc::new(turn) })
     }
 
     pub fn namespace(&self, stem: &str) -> Result<Namespace> {
@@ -59,15 +61,20 @@ pub fn covey_image() -> String {
     std::env::var("COVEY_TEST_IMAGE").unwrap_or_else(|_| "localhost/covey:test".into())
 }
 
-/// Installs or upgrades the chart, and returns when the API server reaches the webhook.
 pub fn install(flags: &str) -> Result<()> {
+    install_chart(Path::new("charts/covey"), flags)
+}
+
+/// Installs or upgrades the release, and returns when the API server reaches the webhook.
+pub fn install_chart(chart: &Path, flags: &str) -> Result<()> {
     let labels = json!({"pod-security.kubernetes.io/enforce": "restricted"});
     let namespace =
         json!({"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": SYSTEM, "labels": labels}});
     kubectl("apply --filename -").input(namespace).run()?;
     let image = covey_image();
     let (repository, tag) = image.rsplit_once(':').context("COVEY_TEST_IMAGE needs a tag")?;
-    helm(&format!("upgrade --install covey charts/covey --namespace {SYSTEM} --wait --timeout 5m"))
+    helm(&format!("upgrade --install covey --namespace {SYSTEM} --wait --timeout 5m"))
+        .arg(chart.display())
         .arg(format!("--set=image.repository={repository},image.tag={tag}"))
         .words(flags)
         .run()?;

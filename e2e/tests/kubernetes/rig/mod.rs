@@ -11,7 +11,7 @@ use anyhow::Result;
 use serde_json::Value;
 
 pub use cache::{Cache, application, put};
-pub use cluster::{Cluster, Collector, OPERATOR, SYSTEM, covey_image, install, uninstall};
+pub use cluster::{Cluster, Collector, OPERATOR, SYSTEM, covey_image, install, install_chart, uninstall};
 pub use namespace::Namespace;
 pub use tool::{Tool, helm, kubectl, repository};
 
