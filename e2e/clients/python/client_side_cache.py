@@ -1,8 +1,9 @@
 """redis-py's client-side cache answers repeated reads itself, and drops what has changed."""
 
 import redis
-from members import FIRST, SECOND, becomes
 from redis.cache import CacheConfig
+
+from members import FIRST, SECOND, becomes
 
 writer = redis.Redis("127.0.0.1", FIRST)
 observer = redis.Redis("127.0.0.1", SECOND)

@@ -2,6 +2,7 @@
 
 from django.conf import settings
 from django.core.cache import caches
+
 from members import FIRST, SECOND, becomes, url
 
 BACKEND = "django.core.cache.backends.redis.RedisCache"

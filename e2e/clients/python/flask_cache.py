@@ -2,6 +2,7 @@
 
 from flask import Flask
 from flask_caching import Cache
+
 from members import FIRST, SECOND, becomes, url
 
 

@@ -1,6 +1,7 @@
 """redis-py, as an application uses it."""
 
 import redis
+
 from members import FIRST, SECOND, url
 
 

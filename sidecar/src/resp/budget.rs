@@ -1,6 +1,12 @@
 //! The memory that all connections share for large requests and replies.
 //!
-//! Each connection has [`FREE`] bytes of its own, which ordinary traffic never leaves.
+//! Each connection has [`FREE`] bytes of its own, which ordinary traffic never leaves. A request's size
+//! shows only as it arrives, so several could use up the budget with none of them whole. Therefore one
+//! connection at a time may overdraw it.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use prometheus_client::metrics::gauge::Gauge;
 
@@ -11,10 +17,15 @@ const FREE: usize = 2 * BUFFER + BUFFER / 2;
 #[derive(Clone, Debug)]
 pub struct Budget {
     pub limit: usize,
-    pub used: Gauge,
+    used: Gauge,
+    overdrawn: Arc<AtomicBool>,
 }
 
 impl Budget {
+    pub fn new(limit: usize, used: Gauge) -> Self {
+        Self { limit, used, overdrawn: Arc::default() }
+    }
+
     fn used(&self) -> usize {
         self.used.get() as usize
     }
@@ -25,7 +36,7 @@ impl Budget {
     }
 
     pub fn share(&self) -> Share {
-        Share { budget: self.clone(), bytes: 0 }
+        Share { budget: self.clone(), bytes: 0, overdraws: false }
     }
 }
 
@@ -34,6 +45,7 @@ impl Budget {
 pub struct Share {
     budget: Budget,
     bytes: usize,
+    overdraws: bool,
 }
 
 impl Share {
@@ -43,20 +55,28 @@ impl Share {
         if bytes != self.bytes {
             self.budget.used.inc_by(bytes as i64 - self.bytes as i64);
             self.bytes = bytes;
+            if bytes == 0 && std::mem::take(&mut self.overdraws) {
+                self.budget.overdrawn.store(false, Relaxed);
+            }
         }
     }
 
-    /// As [`Share::hold`], if there is room. Half of the budget is kept for connections that have
-    /// begun a large request, so that they do not all wait for each other.
-    pub fn request(&mut self, footprint: usize) -> bool {
-        let (used, limit) = (self.budget.used(), self.budget.limit);
+    /// As [`Share::hold`], if there is room. Only the size of a request bounds an overdraft, so for a
+    /// client that `is_deaf` to its replies it ends at the size of the budget.
+    pub fn request(&mut self, footprint: usize, is_deaf: bool) -> bool {
+        let Budget { limit, overdrawn, .. } = &self.budget;
         let more = footprint.saturating_sub(FREE + self.bytes);
-        let ceiling = if self.bytes > 0 || used == 0 { limit } else { limit / 2 };
-        let granted = more == 0 || used + more <= ceiling;
-        if granted {
-            self.hold(footprint);
+        if more > 0 && self.budget.used() + more > *limit {
+            if is_deaf && self.bytes + more > *limit {
+                return false;
+            }
+            self.overdraws = self.overdraws || !overdrawn.swap(true, Relaxed);
+            if !self.overdraws {
+                return false;
+            }
         }
-        granted
+        self.hold(footprint);
+        true
     }
 
     pub fn is_empty(&self) -> bool {
@@ -65,7 +85,7 @@ impl Share {
 
     /// Whether the connection holds memory that others may be waiting for.
     pub fn is_in_the_way(&self) -> bool {
-        self.bytes > 0 && self.budget.used() > self.budget.limit / 8
+        self.bytes > 0 && self.budget.used() > self.budget.limit / 2
     }
 }
 

@@ -97,12 +97,15 @@ impl Connection {
 
     /// Waits until the session can go on, for a client or a budget that may never allow it.
     async fn struggle(&mut self, pause: Pause) -> io::Result<()> {
-        let (since, blocked) = (Instant::now(), !self.session.out.unsent().is_empty());
+        let (mut since, blocked) = (Instant::now(), !self.session.out.unsent().is_empty());
         loop {
             let roomy = self.make_room();
             let crowded = pause == Pause::Crowded;
             if crowded && !self.session.front.budget.is_spent() {
                 return Ok(());
+            } else if !roomy && !blocked && !crowded {
+                // The client is not the one that stands still.
+                since = Instant::now();
             } else if since.elapsed() >= STALL && self.share.is_in_the_way() {
                 return Err(io::ErrorKind::TimedOut.into());
             }
@@ -145,13 +148,18 @@ impl Connection {
         let (footprint, announced) =
             (self.input.footprint() + self.session.footprint(), self.input.announced());
         self.share.hold(footprint);
+        let blocked = !self.session.out.unsent().is_empty();
+        // A transaction piles up what is read, however small the reads are.
+        if self.session.transaction.is_some() && !self.share.request(footprint + BUFFER, blocked) {
+            return false;
+        }
         let buffer = self.input.buffer();
         let (len, capacity) = (buffer.len(), buffer.capacity());
         if len == capacity || announced > capacity || (self.filled && capacity < BUFFER) {
             let grown = if capacity < BUFFER { BUFFER.min(2 * capacity) } else { capacity + capacity / 2 };
             // The options that follow a large value must not need another step.
             let wanted = grown.max(announced + FIRST_READ);
-            if wanted <= BUFFER || self.share.request(footprint + wanted - capacity) {
+            if wanted <= BUFFER || self.share.request(footprint + wanted - capacity, blocked) {
                 buffer.reserve_exact(wanted - len);
                 self.filled = false;
             }

@@ -57,7 +57,7 @@ impl Front {
         let limit = (memory / 4).max(word.saturating_mul(4)).max(LEAST_BUDGET);
         Self {
             limits: Limits { words: MOST_WORDS, word, request: (limit / 2).try_into().unwrap_or(u32::MAX) },
-            budget: Budget { limit, used: traffic.buffered.clone() },
+            budget: Budget::new(limit, traffic.buffered.clone()),
             tracker: Tracker::new(
                 cache.clone(),
                 (memory >> 10).max(FEWEST_TRACKED),

@@ -108,6 +108,27 @@ async fn large_values_take_turns_when_together_they_exceed_the_budget() -> Resul
 }
 
 #[tokio::test]
+async fn commands_that_outgrow_the_budget_side_by_side_all_finish() -> Result<()> {
+    let server = Server::alone(&["--max-memory=64Mi"]).await?;
+    let value = "v".repeat(100_000);
+    let mset = encode(&format!("MSET{}", format!(" k {value}").repeat(80)));
+    let transaction = ["MULTI\r\n", &encode(&format!("SET k {value}")).repeat(80), "DISCARD\r\n"].concat();
+    let clients = [(&mset, 0), (&transaction, 81)].repeat(8).into_iter().map(async |(commands, earlier)| {
+        let mut client = server.connect().await?;
+        for piece in commands.as_bytes().chunks(50_000) {
+            client.write(piece).await?;
+            tokio::task::yield_now().await;
+        }
+        for _ in 0..earlier {
+            client.expect("+…").await?;
+        }
+        client.expect("+OK").await
+    });
+    try_join_all(clients).await?;
+    reaches(&server, "covey_resp_buffered_bytes", 0.0).await
+}
+
+#[tokio::test]
 async fn a_client_that_never_reads_is_bounded_and_then_dropped() -> Result<()> {
     let server = Server::alone(&["--max-memory=64Mi"]).await?;
     let (mut deaf, mut other) = (server.connect().await?, server.connect().await?);
