@@ -3,6 +3,7 @@
 //! An address proves nothing: addresses get reused, so only a handshake says who is there.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::mem::discriminant;
 use std::net::SocketAddr;
 use std::time::Duration;
 
@@ -118,6 +119,14 @@ impl Node {
 
     /// How many voters the cluster has, present or not.
     pub(super) fn population(&self) -> usize {
+        // A member that was dialed can be Ready before discovery has told it anything.
+        let is_uninformed = self.directory.expected.is_none() && self.directory.discovered().next().is_none();
+        let rumours = self.peers.values().filter(|peer| is_uninformed && peer.is_voter());
+        rumours.map(|peer| peer.status.population as usize).fold(self.known_population(), usize::max)
+    }
+
+    /// The same, without taking a peer's word for it.
+    pub(super) fn known_population(&self) -> usize {
         let (config, directory) = (&self.replica.config, &self.directory);
         let connected = self.peers.values().filter(|peer| peer.is_voter());
         if let Some(expected) = directory.expected {
@@ -207,7 +216,10 @@ impl Node {
             .saturating_mul(1 << target.failures.saturating_sub(1).min(16))
             .min(LONGEST_BACKOFF.max(first));
         target.retry_at = now + wait / 1024 * (512 + jitter as u32);
-        if *loss != Loss::Unneeded && target.trouble.as_ref().is_none_or(|(before, _)| before != loss) {
+        // One lasting fault can show as a reset, a closed connection and a broken pipe in turn.
+        let is_news =
+            target.trouble.as_ref().is_none_or(|(before, _)| discriminant(before) != discriminant(loss));
+        if *loss != Loss::Unneeded && is_news {
             target.trouble = Some((loss.clone(), now));
             if lasted.is_zero() {
                 self.events.push_back(Event::Unreachable { address, loss: loss.clone() });

@@ -34,9 +34,7 @@ impl Node {
         if let Some(source) = self.source() {
             let name = &source.member.name;
             return match source.inbound {
-                ref inbound if inbound.refused => {
-                    Some(format!("entries from {name} that were refused; check --max-memory and the clocks"))
-                }
+                ref inbound if inbound.refused => Some(refusal(name)),
                 _ if !source.state().is_whole() => Some(format!("{name} to form the cluster")),
                 ref inbound
                     if inbound.whole
@@ -66,7 +64,12 @@ impl Node {
         }
         let has_merged = |peer: &&Peer| peer.follows(me) && peer.inbound.synced && verified(peer);
         if let Some(peer) = voters().find(|peer| !peer.is_ahead && !has_merged(peer)) {
-            return Some(format!("{} to merge what it holds", peer.member.name));
+            let name = &peer.member.name;
+            return Some(if peer.inbound.refused {
+                refusal(name)
+            } else {
+                format!("{name} to merge what it holds")
+            });
         }
 
         let (now, present, population) = (self.uptime(), 1 + voters().count(), self.population());
@@ -160,13 +163,20 @@ impl Node {
     /// How much of the log every core member has. `None` while this member must forget nothing.
     pub(super) fn acknowledged(&self) -> Option<Seq> {
         let received = |peer: &Peer| Seq(peer.status.received);
+        // A floor would bury the writes that are still on their way from a member which was cut off.
+        let has_caught_up = |since| self.uptime() - since >= self.replica.config.tombstone_grace;
         if !self.state.is_whole() {
             return None;
+        } else if !self.in_step_since.is_some_and(has_caught_up) {
+            return Some(Seq(0));
         } else if !self.replica.config.is_voter() {
             return Some(self.source().map_or(Seq(0), received));
         }
-        let mesh = || self.peers.values().filter(|peer| peer.is_whole_voter());
-        let all_present = 1 + mesh().count() >= self.population();
-        Some(if all_present { mesh().map(received).min().unwrap_or(self.replica.head()) } else { Seq(0) })
+        let mesh = self.peers.values().filter(|peer| peer.is_whole_voter());
+        Some(mesh.map(received).min().unwrap_or(self.replica.head()))
     }
+}
+
+fn refusal(peer: &str) -> String {
+    format!("entries from {peer} that were refused; check --max-memory and the clocks")
 }

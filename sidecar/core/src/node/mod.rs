@@ -75,6 +75,8 @@ pub struct Node {
     /// Some voter has everything before this position.
     shared_until: Seq,
     handed_over: bool,
+    /// Since when every voter's changes have been reaching this member.
+    in_step_since: Option<Duration>,
 
     view: Vec<u32>,
     /// When this member last had sessions with a majority of the voters.
@@ -110,6 +112,7 @@ impl Node {
             written_until: Seq(0),
             shared_until: Seq(0),
             handed_over: false,
+            in_step_since: None,
             view: Vec::new(),
             majority_at: now.uptime,
             requests: BTreeMap::new(),

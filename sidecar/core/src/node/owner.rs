@@ -139,11 +139,13 @@ impl Node {
         self.peers.iter().filter(|(_, peer)| self.view.contains(&peer.member.id))
     }
 
-    /// An owner that is cut off must fall silent well before the others give it up and choose another.
+    /// An owner that is cut off or was paused must fall silent before the others give it up and choose another.
+    /// Frames may have waited in a buffer, so only an echo of its own clock shows that it is still heard.
     fn is_in_touch(&self) -> bool {
-        let lease = self.replica.config.peer_timeout / 2;
-        self.view_members().filter(|(_, peer)| self.uptime() <= peer.heard_at + lease).count()
-            >= self.population() / 2
+        let lease = self.replica.config.peer_timeout / 4 * 3;
+        let is_fresh =
+            |peer: &Peer| self.uptime().saturating_sub(Duration::from_millis(peer.status.echo)) <= lease;
+        self.view_members().filter(|(_, peer)| is_fresh(peer)).count() >= self.population() / 2
     }
 
     /// The key's owner, if the view is agreed.

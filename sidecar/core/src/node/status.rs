@@ -23,6 +23,10 @@ impl Node {
             direct: self.direct.clone(),
             sent: 0,
             received: 0,
+            population: self.known_population() as u32,
+            uptime: self.uptime().as_millis() as u64,
+            echo: 0,
+            in_step: self.in_step_since.is_some(),
             digest: self.replica.digest.root(),
             cores: cores
                 .map(|peer| wire::Neighbour { member: Some(peer.member.clone()), state: peer.status.state })
@@ -36,7 +40,7 @@ impl Node {
         let Some(peer) = self.peers.get_mut(&session).filter(|_| self.state != State::Left) else { return };
         status.sent =
             peer.stream.as_ref().filter(|stream| stream.is_settled()).map_or(0, |stream| stream.cursor.0);
-        status.received = peer.inbound.received;
+        (status.received, status.echo) = (peer.inbound.received, peer.status.uptime);
         peer.heartbeat_at = next;
         self.send(session, Body::Status(status));
     }

@@ -33,6 +33,7 @@ impl Node {
             self.choose_source();
             self.link();
         }
+        self.note_step();
         let announced = (self.state, self.source, self.direct.clone());
         if self.announced.as_ref() != Some(&announced) {
             self.announced = Some(announced);
@@ -73,6 +74,17 @@ impl Node {
         }
     }
 
+    fn note_step(&mut self) {
+        let is_in_step = if self.replica.config.is_voter() {
+            self.state.is_whole() && 1 + self.direct.len() >= self.population()
+        } else {
+            self.source().is_some_and(|source| source.inbound.synced && source.status.in_step)
+        };
+        self.in_step_since = is_in_step.then(|| self.in_step_since.unwrap_or(self.uptime()));
+        let pusher = self.source().filter(|source| source.state().is_whole() && !source.inbound.synced);
+        self.replica.bootstrap_from(pusher.filter(|_| self.state == State::Joining).map(Peer::id));
+    }
+
     /// Starts and stops streams, and notes whose changes arrive first hand.
     fn link(&mut self) {
         let (me, in_mesh, whole) = (self.replica.config.id, self.is_in_mesh(), self.state.is_whole());
@@ -87,8 +99,9 @@ impl Node {
             if peer.inbound.synced && peer.is_voter() && (is_source || peer.state().is_whole()) {
                 self.direct.push(peer.member.id);
             }
-            // A joiner first takes what its source has, and then has little left to offer.
-            if by_right || (is_source && (whole || peer.inbound.synced)) {
+            // A joiner first takes what its source has, and then has little left to offer. One that is too full
+            // for that may be full of stale values, which go only when they are offered and bounced.
+            if by_right || (is_source && (whole || peer.inbound.synced || peer.inbound.refused)) {
                 peer.stream.get_or_insert_with(|| Stream::new(&self.replica, peer.resume.take(), repair_at));
             } else if peer.stream.is_some() {
                 dropped.push((*session, peer.stream.take()));

@@ -1,6 +1,7 @@
 //! Entries on their way out: from the log for a cursor, and from a shard for a round.
 
 use std::collections::HashSet;
+use std::ops::Range;
 
 use super::log::Subject;
 use super::{Origin, Replica, Seq};
@@ -27,12 +28,12 @@ impl Replica {
         mut wanted: impl FnMut(Origin) -> bool,
         out: &mut Packer,
     ) {
-        let mut packed_early = HashSet::new();
+        let (mut packed_early, start) = (HashSet::new(), *cursor);
         while *cursor < until && !out.is_full() {
             let seq = *cursor;
             cursor.0 += 1;
-            match self.log.get(seq).filter(|(_, origin)| wanted(*origin)) {
-                Some((Subject::Key { shard, hash }, _)) => {
+            match self.log.get(seq) {
+                Some((Subject::Key { shard, hash }, origin)) if wanted(origin) => {
                     let shard = self.store.shard(shard);
                     for place in shard.with_hash(hash) {
                         let latest = self.log.widen(shard.record(place).marks().seq);
@@ -44,10 +45,25 @@ impl Replica {
                         }
                     }
                 }
-                Some((Subject::Prefix, _)) => {
-                    self.prefixes.at(seq).into_iter().for_each(|dead| out.push(dead.entry()))
-                }
-                None => {}
+                Some((Subject::Prefix, _)) => self.pack_prefixes(seq..*cursor, &mut wanted, out),
+                _ => {}
+            }
+        }
+        if start < until && *cursor == until {
+            self.pack_prefixes(until..self.head().max(until), &mut wanted, out);
+        }
+    }
+
+    /// A dead prefix erases the keys under it, and so stands in for their earlier changes. It is therefore
+    /// never put off until later, nor left to the member that it came from.
+    fn pack_prefixes(&self, slots: Range<Seq>, wanted: &mut impl FnMut(Origin) -> bool, out: &mut Packer) {
+        for dead in self.prefixes.within(slots) {
+            let origin = match self.log.get(dead.seq) {
+                Some((_, Origin::Peer(peer) | Origin::Bounce(peer))) => Origin::Bounce(peer),
+                _ => Origin::Here,
+            };
+            if wanted(origin) {
+                out.push(dead.entry());
             }
         }
     }

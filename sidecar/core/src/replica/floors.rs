@@ -3,12 +3,13 @@
 //! A key that is absent here and arrives from at or below its floor may have been deleted and forgotten,
 //! so it is taken for dead. Buckets keep one recent delete from casting that doubt on every key.
 
-use crate::Stamp;
+use super::{Replica, Seq};
 use crate::digest::{LEAVES, Leaf};
+use crate::{Stamp, WriterId};
 
 const BUCKETS: usize = 4096;
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Floors {
     stamps: Vec<Stamp>,
     changes: u64,
@@ -64,5 +65,36 @@ impl Floors {
     pub fn clear_above(&mut self, limit: Stamp) {
         self.stamps.iter_mut().filter(|stamp| **stamp > limit).for_each(|stamp| *stamp = Stamp::default());
         self.changes += 1;
+    }
+}
+
+/// A joiner that nears the memory limit forgets deletes that its source has just sent. The floors that
+/// this raises must not bury the rest of what the source holds, so the earlier ones apply until it is done.
+#[derive(Debug)]
+pub(super) struct Bootstrap {
+    source: WriterId,
+    began: Seq,
+    floors: Floors,
+}
+
+impl Replica {
+    /// Notes which member, if any, is handing over the whole cache.
+    pub fn bootstrap_from(&mut self, source: Option<WriterId>) {
+        if self.bootstrap.as_ref().map(|bootstrap| bootstrap.source) != source {
+            self.bootstrap =
+                source.map(|source| Bootstrap { source, began: self.head(), floors: self.floors.clone() });
+        }
+    }
+
+    pub(super) fn burial_floor(&self, leaf: Leaf) -> Stamp {
+        self.bootstrap.as_ref().map_or(&self.floors, |bootstrap| &bootstrap.floors).of(leaf)
+    }
+
+    /// Raises floors for a dead entry that is being forgotten, and that lay at `seq` in the log.
+    pub(super) fn raise_floors(&mut self, seq: Seq, raise: impl Fn(&mut Floors)) {
+        raise(&mut self.floors);
+        if let Some(bootstrap) = self.bootstrap.as_mut().filter(|bootstrap| seq < bootstrap.began) {
+            raise(&mut bootstrap.floors);
+        }
     }
 }

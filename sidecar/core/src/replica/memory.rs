@@ -146,7 +146,8 @@ impl Replica {
     fn forget(&mut self, shard: &mut Shard, place: Place) {
         let (Entry { version, body, .. }, marks) = (shard.entry(place), shard.record(place).marks());
         let may_yet_arrive = body == Body::Dead(Cause::Withheld);
-        self.floors.raise(marks.leaf, Stamp(version.stamp.0.saturating_sub(may_yet_arrive.into())));
+        let floor = Stamp(version.stamp.0.saturating_sub(may_yet_arrive.into()));
+        self.raise_floors(self.log.widen(marks.seq), |floors| floors.raise(marks.leaf, floor));
         self.log.lose(self.log.widen(marks.seq));
         self.erase(shard, place, version);
         self.counters.forgotten += 1;
@@ -155,7 +156,7 @@ impl Replica {
     fn forget_prefix(&mut self) {
         let Some(oldest) = self.prefixes.iter().next() else { return };
         let (prefix, version, seq) = (oldest.prefix.clone(), oldest.version, oldest.seq);
-        self.floors.raise_all(version.stamp);
+        self.raise_floors(seq, |floors| floors.raise_all(version.stamp));
         self.log.lose(seq);
         self.prefixes.remove(prefix.as_key());
         self.counters.forgotten += 1;

@@ -11,7 +11,7 @@ mod prefixes;
 use std::fmt::Debug;
 use std::sync::Arc;
 
-use floors::Floors;
+use floors::{Bootstrap, Floors};
 pub(crate) use log::Origin;
 pub use log::Seq;
 use log::{Log, Subject};
@@ -49,6 +49,7 @@ pub(crate) struct Replica {
     pub floors: Floors,
     pub counters: Counters,
     pub observer: Option<Box<dyn Observer>>,
+    bootstrap: Option<Bootstrap>,
     log: Log,
     prefixes: Prefixes,
     memory: Memory,
@@ -67,6 +68,7 @@ impl Replica {
             floors: Floors::new(),
             counters: Counters::default(),
             observer: None,
+            bootstrap: None,
             log: Log::new(log_size.min(config.max_memory / 4 / Log::SLOT_BYTES).max(1)),
             prefixes: Prefixes::default(),
             memory: Memory::new(),
@@ -139,7 +141,7 @@ impl Replica {
 
         let mut outcome = Outcome::Stored;
         // The disk tells each key's story in order, so nothing in it can be a stale copy.
-        let below_floor = origin != Origin::Disk && entry.version.stamp <= self.floors.of(hash.leaf());
+        let below_floor = origin != Origin::Disk && entry.version.stamp <= self.burial_floor(hash.leaf());
         if below_floor && held.is_none() && !offers_value {
             return Outcome::Known;
         } else if below_floor && offers_value && rival.is_none() && !old.is_some_and(Place::is_live) {

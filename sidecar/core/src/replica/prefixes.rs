@@ -1,6 +1,7 @@
 //! Prefix deletes that are still remembered. They are few, and each hides any number of keys.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::time::Duration;
 
 use hashbrown::HashTable;
@@ -60,8 +61,8 @@ impl Prefixes {
         found.map(|order| &self.records[&order]).max_by_key(|record| record.version)
     }
 
-    pub fn at(&self, seq: Seq) -> Option<&DeadPrefix> {
-        self.records.range((seq, 0)..=(seq, u64::MAX)).next().map(|(_, record)| record)
+    pub fn within(&self, slots: Range<Seq>) -> impl Iterator<Item = &DeadPrefix> {
+        self.records.range((slots.start, 0)..(slots.end, 0)).map(|(_, record)| record)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &DeadPrefix> {

@@ -96,7 +96,7 @@ impl Author {
     }
 
     fn weather(&mut self) -> Step {
-        let (delay, loss_percent) = (self.dice.pick(&[1, 5, 20]), self.dice.pick(&[0, 0, 2]));
+        let (delay, loss_percent) = (self.dice.pick(&[1, 5, 20, 20, 60]), self.dice.pick(&[0, 0, 2]));
         Network { delay, loss_percent, window: self.dice.pick(&[256, 4 << 10, 64 << 10]) }
     }
 
@@ -145,13 +145,8 @@ impl Author {
         }
         // Members that are full agree again only when there is room for all that they hold together.
         if matches!(self.cluster.memory, Memory::Reject(_)) {
-            self.steps.push(Run(Load::None));
-            self.steps.extend([Heal, StartAll, Wait(5 * SECOND)]);
-            self.steps.extend(
-                everyone.clone().flat_map(|id| {
-                    ["k0", "k1", "k2", "k3", "k4", "k5"].map(|prefix| DeletePrefix(id, prefix))
-                }),
-            );
+            self.steps.push(SetMemory(Memory::Reject(1 << 20)));
+            self.steps.extend(everyone.clone().flat_map(|id| [Stop(id), Start(id), Wait(SECOND)]));
         }
         self.steps.extend([Heal, Run(Load::None), SetClock(victim, 0)]);
         self.steps.extend(

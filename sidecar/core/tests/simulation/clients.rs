@@ -171,7 +171,12 @@ impl World {
         let is_kept = match ack {
             Ack::Local => true,
             // Of a delete that its writer had to forget at once, only the effect travels.
-            _ if writer.with_entry(Key::new(key.as_bytes()), |entry| entry.is_none()) => true,
+            _ if writer.with_entry(Key::new(key.as_bytes()), |entry| {
+                entry.is_none_or(|entry| entry.version < version)
+            }) =>
+            {
+                true
+            }
             Ack::Disk if writer.config().has_disk => self.read_disk(id).is_some_and(|disk| has_it(&disk)),
             Ack::Disk => {
                 !departed.is_empty()
@@ -187,10 +192,9 @@ impl World {
             Ack::All => {
                 let report = writer.report();
                 let is_connected = |node: &Node| {
-                    let is_listed = report
-                        .members
-                        .iter()
-                        .any(|peer| peer.name == node.config().name && peer.state == State::Ready);
+                    let is_listed = report.members.iter().any(|peer| {
+                        peer.name == node.config().name && peer.direct && peer.state == State::Ready
+                    });
                     is_calm || (writer.config().is_voter() && node.config().is_voter() && is_listed)
                 };
                 let processes = self.members.iter().flat_map(|member| &member.process);

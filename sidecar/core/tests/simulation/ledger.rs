@@ -24,6 +24,12 @@ pub struct Fact {
     pub exposed: bool,
 }
 
+impl Fact {
+    fn may_be_missing(&self, time: Millis) -> bool {
+        self.deadline.is_some_and(|deadline| deadline <= time) || (self.exposed && !self.anchored)
+    }
+}
+
 pub type History = BTreeMap<Mark, Fact>;
 
 #[derive(Debug, Default)]
@@ -70,14 +76,18 @@ impl Ledger {
         self.prefixes.push((prefix.into(), version));
     }
 
+    /// Whether this is a key's latest value, and nothing gives a floor the right to take it.
+    pub fn must_stay(&self, key: &str, version: Version) -> bool {
+        let latest = self.keys.get(key).and_then(|history| history.last_key_value());
+        latest.is_some_and(|(mark, fact)| {
+            *mark == Mark { version, dead: false } && !fact.lost && !fact.may_be_missing(self.time)
+        })
+    }
+
     /// Judges what a member serves for a key that must have come at least as far as `owed`.
     pub fn judge(&self, key: &str, served: Option<Version>, owed: Mark) -> Result<(), String> {
         let history = &self.keys[key];
-        let explains_a_miss = |(mark, fact): (&Mark, &Fact)| {
-            mark.dead
-                || fact.deadline.is_some_and(|deadline| deadline <= self.time)
-                || (fact.exposed && !fact.anchored)
-        };
+        let explains_a_miss = |(mark, fact): (&Mark, &Fact)| mark.dead || fact.may_be_missing(self.time);
         match served {
             Some(version) if (Mark { version, dead: false }) < owed => {
                 Err(format!("guarantee 3: {key}@{version} is back after {owed:?}"))

@@ -66,6 +66,7 @@ impl World {
                 self.start(id);
             }
             HideAddresses => self.addresses_hidden = true,
+            SetMemory(memory) => self.cluster.memory = memory,
 
             Block(from, to) => _ = self.network.blocked.insert((from, to)),
             Cut(one, other) => self.network.blocked.extend([(one, other), (other, one)]),

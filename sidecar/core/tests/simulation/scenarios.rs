@@ -295,6 +295,88 @@ fn another_member_takes_over_a_bootstrap_that_stalls() {
 }
 
 #[test]
+fn a_delete_is_remembered_until_the_writes_from_behind_a_cut_have_arrived() {
+    check(
+        Cluster { grace: 2 * SECOND, log_size: 16, batch_size: 4, ..Cluster::of(&[Core, Core]) },
+        &[
+            StartAll,
+            Settle,
+            Cut(A, B),
+            Wait(4 * SECOND),
+            fill(B, 500),
+            DeletePrefix(A, "other/"),
+            Wait(4 * SECOND),
+            Network { delay: 100, loss_percent: 0, window: 256 },
+            Heal,
+            Settle,
+            Expect(Entries(A, 500)),
+        ],
+    );
+}
+
+#[test]
+fn an_owner_that_was_paused_decides_nothing_when_it_wakes() {
+    for owner in [A, B, C] {
+        check(
+            three(),
+            &[
+                StartAll,
+                Settle,
+                Run(Load::Increments { clients: 30, total: 1000 }),
+                Wait(100),
+                Freeze(owner),
+                Wait(8 * SECOND),
+                Thaw(owner),
+                AwaitLoad,
+                Settle,
+                Expect(CountedOnce),
+            ],
+        );
+    }
+}
+
+#[test]
+fn an_edge_forgets_nothing_while_a_core_member_is_cut_off() {
+    check(
+        Cluster { grace: 2 * SECOND, ..Cluster::of(&[Core, Core, Edge]) },
+        &[
+            StartAll,
+            Settle,
+            Isolate(B),
+            Wait(6 * SECOND),
+            fill(B, 50),
+            DeletePrefix(A, "other/"),
+            Wait(8 * SECOND),
+            Heal,
+            Settle,
+            Expect(Entries(C, 50)),
+        ],
+    );
+}
+
+#[test]
+fn a_member_that_is_full_of_stale_values_sheds_them_and_joins() {
+    let fill = |prefix| Fill { on: A, prefix, keys: 500, bytes: 500, ttl: None };
+    check(
+        Cluster { memory: Memory::Reject(256 << 10), retention: SECOND, ..with_disks() },
+        &[
+            StartAll,
+            Settle,
+            fill("old/"),
+            Settle,
+            Stop(C),
+            DeletePrefix(A, "old/"),
+            Wait(4 * SECOND),
+            fill("new/"),
+            Start(C),
+            Settle,
+            Expect(Present(C, "new/0")),
+            Expect(Absent(C, "old/0")),
+        ],
+    );
+}
+
+#[test]
 fn writes_go_around_a_broken_link() {
     check(
         three(),

@@ -143,6 +143,8 @@ pub enum Step {
     ScaleOut(Id),
     /// Discovery yields nothing to members that start from now on, until `Heal`.
     HideAddresses,
+    /// For members that start from now on.
+    SetMemory(Memory),
 
     /// Packets from the first member to the second are dropped.
     Block(Id, Id),

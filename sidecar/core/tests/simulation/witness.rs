@@ -71,6 +71,13 @@ impl Witness {
                     "guarantees 1 and 3: on m{id}, {key} went from {before:?} to {mark:?}"
                 );
             }
+            if change.fate == Err(Cause::Deleted) && !clock_was_reset && !self.read_only {
+                assert!(
+                    !ledger.must_stay(key, change.version),
+                    "guarantee 4: m{id} buried {key}@{}",
+                    change.version
+                );
+            }
             self.saw(key, mark);
         }
         if clock_was_reset {
