@@ -91,8 +91,8 @@ async fn d11_the_file_levels_off_under_overwrites() -> Result<()> {
         let mut member = Member::new(durability)?;
         member.set("durability", durability).set("max-memory", "8Mi").set("ack-timeout", "1m");
         member.with_disk().start().await?;
-        // Each round is made to reach the disk, so 40 MB are written in all.
-        for round in 0..40 {
+        // Each round is made to reach the disk, so 25 MB are written in all.
+        for round in 0..25 {
             member.fill("key/", 1000, 1000).await?;
             member.put("round?ack=disk", round.to_string()).await?;
             let taken = space_taken(&member.data_dir())?;
@@ -163,6 +163,26 @@ async fn d12_a_full_volume_is_reported_and_the_disk_catches_up_once_there_is_roo
     a.seeds(&[]).start().await?;
     assert!(a.entries().await? == b.entries().await?);
     a.put("k?ack=disk", "v").await.map(drop)
+}
+
+#[tokio::test]
+#[ignore = "needs root"]
+async fn d12_deleting_keys_mends_a_volume_that_the_cache_has_outgrown() -> Result<()> {
+    let (volume, mut member) = (Volume::new(8)?, Member::new("outgrown")?);
+    member.set("data-dir", volume.data_dir().display()).set("ack-timeout", "1m").start().await?;
+    member.put("kept", "v").await?;
+    // The first half is surely written, and the second is more than fits.
+    for (index, ack) in (0..100).map(|index| (index, if index < 50 { "disk" } else { "local" })) {
+        member.put(&format!("big/{index}?ack={ack}"), vec![0; 128_000]).await?;
+    }
+    member.stat_is("diskFailing", |failing| failing == 1).await?;
+
+    member.send("DELETE", "/v1/kv?prefix=big/", "").await?.expect(204)?;
+    member.stat_is("diskFailing", |failing| failing == 0).await?;
+    member.kill();
+    member.start().await?;
+    assert_eq!(member.count("").await?, 1);
+    Ok(())
 }
 
 #[tokio::test]

@@ -19,6 +19,8 @@ pub struct Directory {
     path: PathBuf,
     /// Holds the lock. redb's own lock would lapse whenever the file is closed or replaced.
     handle: fs::File,
+    /// The most that the data file may take, when that was last asked.
+    allowance: u64,
 }
 
 impl Directory {
@@ -28,7 +30,7 @@ impl Directory {
         match handle.try_lock() {
             Err(TryLockError::WouldBlock) => Err(FileError::InUse),
             // Some network file systems cannot lock a directory, which leaves redb's lock on the file.
-            Ok(()) | Err(TryLockError::Error(_)) => Ok(Self { path: path.to_owned(), handle }),
+            Ok(()) | Err(TryLockError::Error(_)) => Ok(Self { path: path.to_owned(), handle, allowance: 0 }),
         }
     }
 
@@ -40,6 +42,19 @@ impl Directory {
     pub fn capacity(&self) -> Option<u64> {
         let volume = rustix::fs::fstatvfs(&self.handle).ok()?;
         volume.f_blocks.checked_mul(volume.f_frsize).filter(|bytes| *bytes > 0)
+    }
+
+    /// Keeps the data file from taking the last eighth of the volume. Without that room no draft could
+    /// replace it, however much of the cache was deleted.
+    pub fn admit(&mut self, size: u64) -> Result<(), FileError> {
+        if size > self.allowance {
+            // A volume can grow while it is in use.
+            self.allowance = self.capacity().map_or(u64::MAX, |capacity| capacity - capacity / 8);
+        }
+        if size > self.allowance {
+            return Err(FileError::Full(io::Error::other("the data file has taken seven eighths of it")));
+        }
+        Ok(())
     }
 
     /// Gives the data file a name that nothing reads or deletes.

@@ -210,6 +210,7 @@ impl Writer {
 
     fn commit(&mut self, marks: Option<&Marks>) -> Result<(), FileError> {
         if let Some(file) = &mut self.file {
+            self.directory.admit(file.size() + file.staged() as u64)?;
             file.commit(marks)?;
             self.health.committed(file.size());
         }
