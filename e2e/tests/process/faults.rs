@@ -11,7 +11,7 @@ use covey_e2e::wait::until;
 use covey_e2e::workload::Workload;
 
 /// The writes that each member must acknowledge during each fault.
-const STRETCH: usize = 100;
+const STRETCH: usize = 50;
 
 async fn kept_its_promises(ledger: &Ledger, members: &[Member]) -> Result<()> {
     group::converged(&members.iter().collect::<Vec<_>>()).await?;

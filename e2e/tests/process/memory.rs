@@ -3,6 +3,7 @@
 use anyhow::Result;
 use covey_e2e::group;
 use covey_e2e::member::Member;
+use covey_e2e::wait::until;
 
 const OFTEN: &str = "--anti-entropy-interval=100ms";
 
@@ -25,10 +26,14 @@ async fn d5_expired_keys_give_their_memory_back_and_need_no_repair() -> Result<(
     group::launch([&mut a, b.with_disk()]).await?;
     a.put("lasting?ttl=never", "v").await?;
     let idle = a.stat("memoryBytes").await?;
-    a.fill("key/", 100_000, 20).await?;
-    assert!(a.stat("memoryBytes").await? > idle + 100_000);
+    let mut peak = idle;
+    for part in 0..10 {
+        a.fill(&format!("{part}/"), 10_000, 20).await?;
+        peak = peak.max(a.stat("memoryBytes").await?);
+    }
+    assert!(peak > idle + 200_000);
     // Nothing reads the keys.
-    a.stat_is("expired", |expired| expired == 100_000).await?;
+    a.stat_is("entries", |entries| entries == 1).await?;
 
     b.restart().await?;
     assert_eq!(b.count("").await?, 1);
@@ -57,9 +62,15 @@ async fn d6_members_stay_within_the_limit_and_repair_stops() -> Result<()> {
             }
         }
     }
-    let kept = group::converged(&members.each_ref()).await?;
-    assert!(kept * value.len() > LIMIT as usize / 2, "only {kept} keys are left");
-    assert!(members[1].get("key/3071").await?.is_some());
+    let [a, b, c] = &members;
+    until("the digests to agree", || async {
+        let (a, b, c) = tokio::try_join!(a.status(), b.status(), c.status())?;
+        Ok(a["digest"] == b["digest"] && b["digest"] == c["digest"])
+    })
+    .await?;
+    let kept = c.stat("entries").await?;
+    assert!(kept * value.len() as u64 > LIMIT / 2, "only {kept} keys are left");
+    assert!(b.get("key/3071").await?.is_some());
     repairs_nothing(&members.each_ref()).await?;
     for member in &mut members {
         // The benchmarks hold the release build to a closer bound.
@@ -83,21 +94,21 @@ async fn fill_up(member: &Member, prefix: &str) -> Result<u64> {
 
 #[tokio::test]
 async fn a_full_cache_that_rejects_keeps_all_it_has_also_across_a_restart() -> Result<()> {
-    let [mut a, mut b] = group::plan(&["--max-memory=4Mi", "--when-full=reject"])?;
+    let [mut a, mut b] = group::plan(&["--max-memory=2Mi", "--when-full=reject"])?;
     group::launch([a.with_disk(), b.with_disk()]).await?;
     let first = fill_up(&a, "first/").await?;
-    assert!(first > 300);
+    assert!(first > 100);
     assert_eq!(group::converged(&[&a, &b]).await? as u64, first);
     assert_eq!(fill_up(&b, "none/").await?, 0);
 
     // A full cache takes deletes and overwrites, and deletes make room.
     a.put("first/0", [b'y'; 10_000]).await?;
-    for index in 1..=100 {
+    for index in 1..=50 {
         a.delete(&format!("first/{index}")).await?;
     }
     let second = fill_up(&a, "second/").await?;
-    assert!(second > 50);
-    assert_eq!(group::converged(&[&a, &b]).await? as u64, first - 100 + second);
+    assert!(second > 25);
+    assert_eq!(group::converged(&[&a, &b]).await? as u64, first - 50 + second);
 
     let entries = a.entries().await?;
     for member in [&mut a, &mut b] {

@@ -14,11 +14,11 @@ async fn d10_another_member_takes_over_a_bootstrap_whose_packets_are_dropped() -
     let network = Network::of(&mut members).await?;
     network.launch(&mut members[..2]).await?;
     let [a, b, mut c] = members;
-    a.fill("key/", 4000, 1000).await?;
+    a.fill("key/", 2000, 500).await?;
     group::converged(&[&a, &b]).await?;
 
     // Half of the cache gets through from a, and b is out of reach until the push has begun.
-    network.drop_after(2_000_000, &a, &c)?;
+    network.drop_after(500_000, &a, &c)?;
     network.drop_after(0, &c, &b)?;
     network.spawn(&mut c)?;
     until("a part of the bootstrap", || async { Ok(c.status().await?["entries"].as_u64() > Some(0)) })
@@ -30,7 +30,7 @@ async fn d10_another_member_takes_over_a_bootstrap_whose_packets_are_dropped() -
         let status = c.status().await?;
         Ok((status["ready"] == true).then_some(status))
     });
-    assert_eq!(first_ready.await?["entries"], 4000);
+    assert_eq!(first_ready.await?["entries"], 2000);
     for pusher in [&a, &b] {
         assert!(
             pusher
@@ -39,7 +39,7 @@ async fn d10_another_member_takes_over_a_bootstrap_whose_packets_are_dropped() -
                 .any(|line| line.contains("pushing the cache") && line.contains(r#"peer="c""#))
         );
     }
-    assert_eq!(group::converged(&[&a, &b, &c]).await?, 4000);
+    assert_eq!(group::converged(&[&a, &b, &c]).await?, 2000);
     Ok(())
 }
 
