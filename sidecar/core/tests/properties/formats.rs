@@ -1,0 +1,158 @@
+//! Bytes that other releases read. A test that fails here needs a new format version, not new bytes.
+
+use bytes::Bytes;
+use covey_core::wire::frame::Body as Frame;
+use covey_core::{
+    Body, Cause, Damage, Entry, Key, Millis, Outgoing, Space, Stamp, Value, Version, WriterId, unpack, wire,
+};
+use prost::Message;
+
+use crate::rig::{batch, config, connect, started};
+
+const VERSION: Version = Version { stamp: Stamp(0x0102_0304_0506_0708), writer: WriterId(0x0a0b_0c0d) };
+
+fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+fn entry(body: Body) -> Entry {
+    Entry { key: Key { space: Space(2), name: b"k" }, version: VERSION, body }
+}
+
+fn packed(body: Body) -> wire::Batch {
+    let Frame::Batch(batch) = batch([entry(body)]) else { unreachable!("it makes a batch") };
+    batch
+}
+
+const FULL: Value = Value { bytes: b"v", content_type: Some(b"a/b"), deadline: Some(Millis(0x1122)) };
+
+#[test]
+fn every_kind_of_entry_has_its_bytes() {
+    let cases = [
+        (Body::Live(Value { bytes: b"v", ..Value::default() }), "00", "0176"),
+        (Body::Live(FULL), "18", "221100000000000003612f620176"),
+        (Body::Dead(Cause::Deleted), "01", ""),
+        (Body::Dead(Cause::Evicted), "02", ""),
+        (Body::Dead(Cause::Expired), "03", ""),
+        (Body::Dead(Cause::Withheld), "04", ""),
+        (Body::DeadPrefix, "05", ""),
+    ];
+    for (body, tag, tail) in cases {
+        let batch = packed(body);
+        assert_eq!(hex(&batch.entries), format!("{tag}0208070605040302010d0c0b0a016b{tail}"));
+        assert_eq!(unpack(&batch), Ok(vec![entry(body)]));
+    }
+}
+
+#[test]
+fn a_batch_with_any_bit_flipped_or_cut_short_is_refused() {
+    let whole = packed(Body::Live(FULL));
+    for bit in 0..8 * whole.entries.len() {
+        let mut entries = whole.entries.to_vec();
+        entries[bit / 8] ^= 1 << (bit % 8);
+        assert_eq!(unpack(&wire::Batch { entries: entries.into(), ..whole.clone() }), Err(Damage::Checksum));
+    }
+    for len in 1..whole.entries.len() {
+        let entries = whole.entries.slice(..len);
+        let checksum = xxhash_rust::xxh3::xxh3_64(&entries);
+        assert_eq!(unpack(&wire::Batch { entries, checksum, ..whole.clone() }), Err(Damage::Malformed));
+    }
+}
+
+#[test]
+fn a_key_has_its_place_and_its_print_in_the_digest() {
+    let mut node = started(config(1));
+    let session = connect(&mut node);
+    let version = Version { stamp: Stamp(1 << 32), ..VERSION };
+    node.receive(session, Some(batch([Entry { version, ..entry(Body::Live(Value::default())) }])));
+    let mut place = 0;
+    for level in [None, Some(wire::Level::Branches), Some(wire::Level::Leaves)] {
+        let question = match level {
+            None => Frame::Open(wire::Open::default()),
+            Some(level) => Frame::Ask(wire::Ask { round: 0, level: level.into(), nodes: vec![place] }),
+        };
+        node.receive(session, Some(question));
+        let sums = std::iter::from_fn(|| match node.poll(session) {
+            Outgoing::Frame(frame) => Some(frame),
+            _ => None,
+        })
+        .find_map(|frame| if let Frame::Tell(tell) = frame { Some(tell.hashes) } else { None });
+        place = place * 32
+            + sums.and_then(|sums| sums.iter().position(|sum| *sum != 0)).expect("one sum is set") as u32;
+    }
+    assert_eq!((place, node.report().digest), (8139, 7_702_274_245_604_765_937));
+}
+
+/// One frame of each kind, with every field set.
+pub fn frames() -> Vec<Frame> {
+    let member = wire::Member {
+        name: "m".into(),
+        id: 7,
+        address: "192.0.2.7:1".into(),
+        edge: true,
+        read_only: true,
+        has_disk: true,
+    };
+    let cores = vec![wire::Neighbour { member: Some(member.clone()), state: 2 }];
+    let status = wire::Status {
+        state: 1,
+        time: 2,
+        source: 3,
+        direct: vec![4],
+        sent: 5,
+        received: 6,
+        digest: 7,
+        cores,
+        population: 9,
+        uptime: 10,
+        echo: 11,
+        in_step: true,
+        entries: 0,
+    };
+    let (cursors, bytes) = (vec![wire::Cursor { log: 1, position: 2 }], Bytes::from_static);
+    vec![
+        Frame::Hello(wire::Hello {
+            protocol: 1,
+            oldest_protocol: 1,
+            cluster: "covey".into(),
+            member: Some(member),
+            attempt: 5,
+            cursors,
+            status: Some(wire::Status::default()),
+        }),
+        Frame::Status(status),
+        Frame::Batch(wire::Batch { purpose: 1, ..packed(Body::Live(FULL)) }),
+        Frame::Open(wire::Open { round: 1, root: 2, deep: true }),
+        Frame::Ask(wire::Ask { round: 1, level: 2, nodes: vec![3] }),
+        Frame::Tell(wire::Tell { round: 1, hashes: vec![2] }),
+        Frame::End(wire::End { round: 1, deep: true, whole: true, reciprocate: true, floors: vec![5] }),
+        Frame::Done(wire::Done { round: 1, repaired: 2 }),
+        Frame::Flush(wire::Flush { id: 1, reach: 2, hops: 3 }),
+        Frame::Flushed(wire::Flushed { id: 1 }),
+        Frame::Hints(wire::Hints { keys: bytes(b"\x02\x01k") }),
+        Frame::View(wire::View { members: vec![1, 200] }),
+        Frame::Request(wire::Request { id: 1, space: 2, key: bytes(b"k"), operation: bytes(b"o") }),
+        Frame::Answer(wire::Answer { id: 1, verdict: 2, reply: bytes(b"r"), stamp: 4, writer: 5 }),
+        Frame::Farewell(wire::Farewell {}),
+    ]
+}
+
+pub fn encode(frame: Frame) -> Vec<u8> {
+    wire::Frame { body: Some(frame), ..wire::Frame::default() }.encode_to_vec()
+}
+
+#[test]
+fn every_kind_of_frame_has_its_bytes() {
+    let lines: Vec<_> = frames().into_iter().map(|frame| hex(&encode(frame))).collect();
+
+    assert_eq!(lines, include_str!("frames.hex").lines().collect::<Vec<_>>());
+}
+
+#[test]
+fn a_frame_from_a_later_release_is_a_sign_of_life_and_no_more() {
+    let frame = wire::Frame::decode(&b"\xba\x06\x02\x08\x01"[..]).expect("an unknown field is skipped");
+    let mut node = started(config(1));
+    let session = connect(&mut node);
+    node.receive(session, frame.body);
+    assert_eq!(node.peer_name(session), Some("m200"));
+}

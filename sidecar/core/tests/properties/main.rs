@@ -1,0 +1,10 @@
+//! Laws that hold for any input, and the bytes that must never change.
+
+#[path = "../simulation/dice.rs"]
+#[allow(dead_code, reason = "the simulation uses more of it")]
+mod dice;
+mod formats;
+mod fuzzing;
+mod merge;
+mod rig;
+mod store;
