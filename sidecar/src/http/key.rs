@@ -168,7 +168,7 @@ fn describe(value: Value, headers: &mut HeaderMap) {
         KeyPath, Lifetime, Acknowledged, InSession, Conditional,
         ("lease" = Option<String>, Query, pattern = "^\"*[0-9a-fA-F]{24}\"*$", description = "The token from `Covey-Lease`"),
     ),
-    request_body(content = Option<shapes::Bytes>, content_type = "application/octet-stream"),
+    request_body(content = shapes::Bytes, content_type = "application/octet-stream"),
     responses((status = 204, description = "Written", headers(("ETag" = String, description = "The version")))),
 )]
 async fn put(

@@ -24,7 +24,7 @@ pub struct Prefix {
 #[into_params(parameter_in = Query)]
 pub struct Lifetime {
     /// A duration such as `250ms`, `30s` or `1h30m`, or `never`
-    #[param(example = "10m")]
+    #[param(pattern = "^(never| *(0|([0-9.]+ *(d|h|m|s|ms|us|ns) *)+) *)$", example = "10m")]
     ttl: Option<String>,
 }
 
@@ -63,9 +63,10 @@ pub struct Reading {
     #[param(pattern = "^\"*[0-9a-fA-F]{24}\"*$")]
     min_version: Option<String>,
     /// On a miss, take the lease to fill the key for this long, or wait for the caller that has it. At most `1m`
-    #[param(example = "2s")]
+    #[param(pattern = "^ *(0|([0-9.]+ *(d|h|m|s|ms|us|ns) *)+) *$", example = "2s")]
     lease: Option<String>,
     /// With `lease`, the longest wait for another caller. At most `5m`
+    #[param(pattern = "^ *(0|([0-9.]+ *(d|h|m|s|ms|us|ns) *)+) *$")]
     wait: Option<String>,
 }
 
@@ -88,9 +89,9 @@ pub struct SessionPath {
 #[into_params(parameter_in = Query)]
 pub struct SessionTerms {
     /// The silence after which the session's keys are down, from `100ms` to `1d`
-    #[param(default = "10s")]
+    #[param(pattern = "^ *(0|([0-9.]+ *(d|h|m|s|ms|us|ns) *)+) *$", default = "10s")]
     ttl: Option<String>,
     /// The further silence after which they are removed, up to `1d`
-    #[param(default = "30s")]
+    #[param(pattern = "^ *(0|([0-9.]+ *(d|h|m|s|ms|us|ns) *)+) *$", default = "30s")]
     grace: Option<String>,
 }
