@@ -135,8 +135,8 @@ impl Running {
         let resp_traffic = resp::Traffic::register(registry.sub_registry_with_prefix("covey_resp"));
         let http_traffic = Traffic::register(registry.sub_registry_with_prefix("covey_http"));
         let traffic = Traffic::register(registry.sub_registry_with_prefix("covey_ops"));
-        let subject = Subject::default();
-        let handler = Ops::new(subject.clone(), registry);
+        let subject = Subject { tls: tls.clone(), ..Subject::default() };
+        let handler = Ops::new(settings, subject.clone(), registry);
         let ops = Server { handler, traffic, max_connections: ops::MAX_CONNECTIONS };
         let ops =
             AbortOnDropHandle::new(tokio::spawn(ops.serve(ops_listener, None, CancellationToken::new())));

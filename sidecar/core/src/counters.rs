@@ -25,3 +25,15 @@ pub struct Counters {
     pub repair_bytes_sent: u64,
     pub sessions_lost: u64,
 }
+
+/// What has passed between a node and one peer.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct PeerCounters {
+    pub batches_sent: u64,
+    pub entries_sent: u64,
+    pub bytes_sent: u64,
+    /// Sessions that ended in a failure.
+    pub errors: u64,
+    /// Its entries that were refused, and changes for it that were dropped when it fell off the log.
+    pub discarded: u64,
+}

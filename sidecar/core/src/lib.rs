@@ -19,8 +19,9 @@ mod time;
 mod version;
 
 pub use config::Config;
-pub use counters::Counters;
+pub use counters::{Counters, PeerCounters};
 pub use entry::{Body, Cause, Entry, Key, KeyBuf, MAX_CONTENT_TYPE_LEN, MAX_KEY_LEN, Space, Value};
+pub use node::OTHER_PEERS;
 pub use node::{
     Ack, BadAck, Current, Decided, Decider, Decision, Event, Gap, Gauges, Loss, MemberReport, Node,
 };

@@ -1,10 +1,11 @@
 //! What a member tells of itself and of its cluster. Neither report holds a key or a value.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use covey_config::Role;
-use covey_core::{MemberReport, State};
+use covey_core::{MemberReport, PeerCounters, State};
 use serde::Serialize;
 use utoipa::ToSchema;
 
@@ -39,9 +40,18 @@ pub struct Status {
     pub ready: bool,
     pub waiting_for: Option<String>,
     pub leader: Option<String>,
+    /// Writable core members that the cache should have.
+    pub cores_expected: u64,
+    /// Those of them that are Ready, and reached directly or through a peer.
+    pub cores_ready: u64,
     pub entries: u64,
     pub memory_bytes: u64,
     pub max_memory_bytes: u64,
+    pub max_clock_skew_ms: u64,
+    pub hits: u64,
+    pub misses: u64,
+    /// Puts, deletes and atomic writes that applications made through this member.
+    pub writes: u64,
     /// Equal on members that hold the same versions of the same keys.
     pub digest: String,
     /// Why the disk cannot be written, while it cannot.
@@ -62,7 +72,13 @@ pub struct MemberStatus {
     pub ready: bool,
     /// False for a member that this one knows of only through a peer.
     pub direct: bool,
+    /// The core members with which a peer has a session.
+    pub reaches: Vec<String>,
     pub backlog: u64,
+    /// The age of the oldest change that waits to be sent to it, or whose confirmation is overdue.
+    pub lag_ms: u64,
+    /// While it joins: the part of the cache that it holds, from 0 to 1.
+    pub progress: Option<f64>,
     pub clock_skew_ms: i64,
     pub agrees: Option<bool>,
 }
@@ -90,7 +106,10 @@ impl From<MemberReport> for MemberStatus {
             state: word(member.state),
             ready: member.state == State::Ready,
             direct: member.direct,
+            reaches: member.reaches,
             backlog: member.backlog,
+            lag_ms: member.lag.as_millis() as u64,
+            progress: member.progress,
             clock_skew_ms: member.clock_skew_millis,
             agrees: member.agrees,
         }
@@ -177,8 +196,14 @@ stats! { |cache, counters, gauges|
 }
 
 impl Cache {
+    pub fn peer_counters(&self) -> BTreeMap<String, PeerCounters> {
+        self.0.hub.with(|node| node.peer_counters())
+    }
+
     pub fn status(&self) -> Status {
-        let config = &self.0.hub.config;
+        let (config, tally) = (&self.0.hub.config, &self.0.tally);
+        let counts =
+            |member: &&MemberReport| member.state == State::Ready && !member.edge && !member.read_only;
         let (report, gauges) = self.0.hub.with(|node| (node.report(), node.gauges()));
         Status {
             name: config.name.clone(),
@@ -189,9 +214,18 @@ impl Cache {
             ready: report.state == State::Ready,
             waiting_for: report.waiting_for,
             leader: report.leader,
+            cores_expected: report.population as u64,
+            cores_ready: report.members.iter().filter(counts).count() as u64,
             entries: gauges.entries,
             memory_bytes: gauges.memory_bytes,
             max_memory_bytes: config.max_memory as u64,
+            max_clock_skew_ms: config.max_clock_skew.as_millis() as u64,
+            hits: tally.hits.load(Relaxed),
+            misses: tally.misses.load(Relaxed),
+            writes: [&tally.puts, &tally.deletes, &tally.atomic_writes]
+                .map(|count| count.load(Relaxed))
+                .iter()
+                .sum(),
             digest: format!("{:016x}", report.digest),
             disk_error: self.0.disk.failure.lock().clone(),
             version: env!("CARGO_PKG_VERSION"),

@@ -85,8 +85,9 @@ Write to one, and read from the others:
 
 Look inside:
 
-  curl {first}/v1/cluster
-  curl http://{ops}/metrics
+  Status page  http://{ops}/
+  Metrics      http://{ops}/metrics
+  Terminal     covey status --url {first}
 
 Ctrl-C stops them. Nothing is kept.
 "

@@ -30,6 +30,14 @@ struct Report {
     entries: u64,
     memory_bytes: u64,
     max_memory_bytes: u64,
+    #[serde(default)]
+    cores_expected: u64,
+    #[serde(default)]
+    cores_ready: u64,
+    #[serde(default)]
+    hits: u64,
+    #[serde(default)]
+    misses: u64,
     members: Vec<Row>,
 }
 
@@ -41,6 +49,9 @@ struct Row {
     role: String,
     read_only: bool,
     state: String,
+    direct: Option<bool>,
+    progress: Option<f64>,
+    lag_ms: Option<u64>,
     backlog: u64,
     clock_skew_ms: Option<i64>,
     agrees: Option<bool>,
@@ -63,17 +74,24 @@ impl Report {
         let waiting =
             self.waiting_for.as_ref().map(|what| format!(", waiting for {what}")).unwrap_or_default();
         let mut summary = format!(
-            "{} of {} is {}{waiting}. Entries: {}. Memory: {} of {}.",
+            "{} of {} is {}{waiting}. Core members Ready: {} of {}. Entries: {}. Memory: {} of {}.",
             self.name,
             self.cluster,
             self.state,
+            self.cores_ready,
+            self.cores_expected,
             HumanCount(self.entries),
             BinaryBytes(self.memory_bytes),
             BinaryBytes(self.max_memory_bytes),
         );
+        if self.hits > 0 || self.misses > 0 {
+            let (hits, misses) = (self.hits as f64, self.misses as f64);
+            summary += &format!(" Hit ratio: {:.1}%.", 100.0 * hits / (hits + misses));
+        }
         summary.extend(self.disk_error.iter().map(|error| format!(" The disk cannot be written: {error}.")));
-        let mut rows =
-            vec![["MEMBER", "ADDRESS", "ROLE", "STATE", "BACKLOG", "SKEW", "AGREES"].map(String::from)];
+        let mut rows = vec![
+            ["MEMBER", "ADDRESS", "ROLE", "STATE", "LAG", "BACKLOG", "SKEW", "AGREES"].map(String::from),
+        ];
         rows.extend(
             self.members.iter().map(|member| self.cells(member).map(|cell| printable(cell.as_bytes()))),
         );
@@ -87,16 +105,22 @@ impl Report {
         text
     }
 
-    fn cells(&self, member: &Row) -> [String; 7] {
+    fn cells(&self, member: &Row) -> [String; 8] {
         let leader = if self.leader.as_ref() == Some(&member.name) { ",leader" } else { "" };
         let read_only = if member.read_only { ",read-only" } else { "" };
+        let progress =
+            member.progress.map(|part| format!(" {}%", (100.0 * part).floor())).unwrap_or_default();
+        let (indirect, measured) =
+            (member.direct == Some(false), member.direct != Some(false) && member.name != self.name);
+        let figure = |text: Option<String>| text.filter(|_| measured).unwrap_or_else(|| "-".into());
         [
             member.name.clone(),
             member.address.clone().unwrap_or_else(|| "-".into()),
             format!("{}{leader}{read_only}", member.role),
-            member.state.clone(),
-            member.backlog.to_string(),
-            member.clock_skew_ms.map_or_else(|| "-".into(), |millis| format!("{millis}ms")),
+            format!("{}{progress}{}", member.state, if indirect { ",indirect" } else { "" }),
+            figure(member.lag_ms.map(|millis| format!("{millis}ms"))),
+            figure(Some(member.backlog.to_string())),
+            figure(member.clock_skew_ms.map(|millis| format!("{millis}ms"))),
             member.agrees.map_or("-", |agrees| if agrees { "yes" } else { "no" }).into(),
         ]
     }

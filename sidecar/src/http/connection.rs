@@ -21,6 +21,7 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use super::server::{Caller, Direct, Handler, Server};
+use crate::telemetry::Stopwatch;
 
 /// The size of each buffer. It has room for a prefix and a cursor of the longest kind, percent-encoded.
 const BUFFER: usize = 64 << 10;
@@ -80,8 +81,10 @@ impl<H: Handler> Connection<H> {
             }
             let (mut used, mut declined) = (0, false);
             while used < input.len() && !declined {
+                let stopwatch = Stopwatch::sometimes();
                 match self.server.handler.answer_directly(self.caller, &input[used..], &mut output) {
                     Direct::Answered { length, status } => {
+                        self.server.traffic.time(stopwatch, input[used] == b'G');
                         used += length;
                         self.admitted.store(true, Relaxed);
                         self.server.traffic.count(status);
@@ -128,6 +131,7 @@ impl<H: Handler> Connection<H> {
     }
 
     async fn respond(&self, request: Request<Incoming>) -> Result<Response, Infallible> {
+        let (stopwatch, reads) = (Stopwatch::sometimes(), request.method().is_safe());
         let response = match self.server.handler.admit(&request, self.caller) {
             Ok(()) => {
                 self.admitted.store(true, Relaxed);
@@ -135,6 +139,7 @@ impl<H: Handler> Connection<H> {
             }
             Err(problem) => problem.into_response(),
         };
+        self.server.traffic.time(stopwatch, reads);
         self.server.traffic.count(response.status());
         Ok(response)
     }

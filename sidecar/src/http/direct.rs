@@ -84,7 +84,7 @@ impl<'a> Plain<'a> {
                 () if is("content-type") => &mut request.content_type,
                 () if is("authorization") => &mut request.claims.authorization,
                 () if is("connection") && value.eq_ignore_ascii_case(b"keep-alive") => continue,
-                () if is("traceparent") && !telemetry::exporting() => continue,
+                () if is("traceparent") && !telemetry::sampling::may_trace(value) => continue,
                 () if IGNORED_HEADERS.into_iter().any(is) => continue,
                 () => return None,
             };

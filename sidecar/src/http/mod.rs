@@ -121,6 +121,7 @@ impl Front {
     async fn route_in_span(&self, request: Request<Incoming>, span: Span) -> Response {
         let response = self.route(request).instrument(span.clone()).await;
         span.record("http.response.status_code", i64::from(response.status().as_u16()));
+        span.record("otel.status_code", response.status().is_server_error().then_some("error"));
         response
     }
 }
@@ -144,12 +145,14 @@ impl Handler for Front {
 
 /// Only a request that is part of a trace gets a span. It leaves out the path, as keys can be secrets.
 fn span_for(request: &Request<Incoming>) -> Option<Span> {
-    let parent = telemetry::exporting().then(|| request.headers().get("traceparent"))??.to_str().ok()?;
+    let parent = telemetry::exporting().then(|| request.headers().get("traceparent"))??;
+    let parent = telemetry::sampling::sample_request(parent.as_bytes()).then_some(parent)?.to_str().ok()?;
     let span = tracing::info_span!(
         "covey.request",
         otel.kind = "server",
         http.request.method = request.method().as_str(),
         http.response.status_code = tracing::field::Empty,
+        otel.status_code = tracing::field::Empty,
     );
     telemetry::continue_trace(&span, parent);
     Some(span)

@@ -12,6 +12,7 @@ use hyper::body::Incoming;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::metrics::histogram::Histogram;
 use prometheus_client::registry::Registry;
 use tokio::net::{TcpListener, TcpStream, UnixStream};
 use tokio::task::JoinSet;
@@ -21,7 +22,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::socket::Socket;
 use super::{Problem, connection};
-use crate::telemetry::Fault;
+use crate::telemetry::{Fault, Stopwatch, latency_histogram};
 
 /// How long running requests may delay a stop.
 const DRAIN: Duration = Duration::from_secs(3);
@@ -64,6 +65,8 @@ pub struct Traffic {
     refused: Counter,
     /// By the status's first digit, from 2 to 5, so that counting needs no look-up.
     responses: [Counter; 4],
+    /// Of reads, and of all other requests.
+    latency: [Histogram; 2],
 }
 
 impl Traffic {
@@ -75,7 +78,17 @@ impl Traffic {
         registry.register("connections", "Open connections", open.clone());
         registry.register("connections_refused", "Connections refused at the limit", refused.clone());
         registry.register("responses", "Responses by class of status", by_class);
-        Self { open, refused, responses }
+        let by_kind = Family::<[(&str, &str); 1], Histogram>::new_with_constructor(latency_histogram);
+        let latency = ["read", "write"].map(|kind| by_kind.get_or_create(&[("kind", kind)]).clone());
+        registry.register("request_seconds", "The time to answer, for one request in 32", by_kind);
+        Self { open, refused, responses, latency }
+    }
+
+    #[inline]
+    pub(super) fn time(&self, stopwatch: Option<Stopwatch>, reads: bool) {
+        if let Some(stopwatch) = stopwatch {
+            stopwatch.stop(&self.latency[usize::from(!reads)]);
+        }
     }
 
     pub(super) fn count(&self, status: StatusCode) {

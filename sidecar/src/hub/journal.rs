@@ -8,14 +8,28 @@ use tracing::{debug, info, warn};
 
 /// Members that dial each other at once drop one of the two sessions, which is not worth a line.
 const FLEETING: Duration = Duration::from_secs(1);
+/// A fault that comes back sooner than this is the same fault.
+const CALM: Duration = Duration::from_mins(2);
+/// After this many losses in a row, a peer's comings and goings are logged no more.
+const FLAPPING: u32 = 3;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+enum Trouble {
+    Lost,
+    Skew,
+    Overflow,
+}
 
 #[derive(Debug, Default)]
 pub struct Journal {
     connected_at: HashMap<String, Instant>,
+    /// How often each trouble has come without a calm in between, and when last.
+    runs: HashMap<(Trouble, String), (u32, Instant)>,
 }
 
 impl Journal {
-    pub fn note(&mut self, config: &Config, event: &Event) {
+    /// Returns false for an event that only looks like a failure.
+    pub fn note(&mut self, config: &Config, event: &Event) -> bool {
         let member = config.name.as_str();
         match event {
             Event::StateChanged(State::Joining) => info!(member, "joining"),
@@ -23,39 +37,77 @@ impl Journal {
             Event::StateChanged(State::Leaving) => info!(member, "handing over"),
             Event::StateChanged(State::Left) => info!(member, "left the cluster"),
             Event::Connected { peer, address } => {
-                if self.connected_at.insert(peer.clone(), Instant::now()).is_none() {
+                if self.connected_at.insert(peer.clone(), Instant::now()).is_none() && !self.is_flapping(peer)
+                {
                     info!(member, peer, %address, "peer connected");
                 }
             }
-            Event::Disconnected { peer, loss } => match (self.connected_at.remove(peer), loss) {
-                (_, Loss::Left) => info!(member, peer, "peer left"),
-                (Some(since), Loss::Broken(_)) if since.elapsed() < FLEETING => {
-                    debug!(member, peer, %loss, "peer lost")
-                }
-                _ => warn!(member, peer, %loss, "peer lost"),
-            },
+            Event::Disconnected { peer, loss } => return self.note_loss(member, peer, loss),
             Event::Unreachable { address, loss: loss @ Loss::Refused } => {
                 info!(member, %address, %loss, "no member at an address")
             }
             Event::Unreachable { address, loss } => {
                 warn!(member, %address, %loss, "cannot use the member at an address")
             }
-            Event::RoundStarted { peer, bootstrap: true, .. } => {
+            Event::RoundStarted { peer, bootstrap: true, .. } if !self.is_flapping(peer) => {
                 info!(member, peer, "pushing the cache to a joiner")
             }
-            Event::Skew { peer, millis, tolerated: false } => warn!(
+            Event::Skew { peer, millis, tolerated: false } if self.recur(Trouble::Skew, peer) == 1 => warn!(
                 member,
                 peer,
                 skew_ms = millis,
                 "clock skew is beyond --max-clock-skew, so the writes of the member that is ahead are refused; correct the clocks"
             ),
-            Event::Skew { peer, tolerated: true, .. } => {
+            Event::Skew { peer, tolerated: true, .. } if self.run(Trouble::Skew, peer) <= 1 => {
                 info!(member, peer, "clock skew is within bounds again")
             }
+            Event::Overflowed { peer, changes } if self.recur(Trouble::Overflow, peer) == 1 => warn!(
+                member,
+                peer,
+                changes,
+                "a peer fell off the log and is repaired instead; if it keeps happening, raise --replication-log-size"
+            ),
             Event::ClockReset => {
                 warn!(member, "this member's clock had run ahead; its refused writes are dropped")
             }
             _ => {}
         }
+        true
+    }
+
+    fn note_loss(&mut self, member: &str, peer: &str, loss: &Loss) -> bool {
+        let since = self.connected_at.remove(peer);
+        if *loss == Loss::Left {
+            info!(member, peer, "peer left");
+            return false;
+        }
+        let fleeting =
+            matches!(loss, Loss::Broken(_)) && since.is_some_and(|since| since.elapsed() < FLEETING);
+        let run = self.recur(Trouble::Lost, peer);
+        if run == FLAPPING {
+            warn!(member, peer, %loss, "peer lost again and again; covey_peer_errors_total counts from here on");
+        } else if run > FLAPPING || fleeting {
+            debug!(member, peer, %loss, "peer lost");
+        } else {
+            warn!(member, peer, %loss, "peer lost");
+        }
+        run >= FLAPPING || !fleeting
+    }
+
+    fn is_flapping(&self, peer: &str) -> bool {
+        self.run(Trouble::Lost, peer) >= FLAPPING
+    }
+
+    fn run(&self, trouble: Trouble, peer: &str) -> u32 {
+        let run = self.runs.get(&(trouble, peer.to_owned()));
+        run.filter(|(_, last)| last.elapsed() < CALM).map_or(0, |(count, _)| *count)
+    }
+
+    /// Notes a trouble, and gives its place in the current run.
+    fn recur(&mut self, trouble: Trouble, peer: &str) -> u32 {
+        let (count, now) = (self.run(trouble, peer).saturating_add(1), Instant::now());
+        self.runs.retain(|_, (_, last)| now - *last < CALM);
+        self.runs.insert((trouble, peer.to_owned()), (count, now));
+        count
     }
 }

@@ -153,7 +153,9 @@ impl Hub {
     }
 
     fn act(&self, inner: &mut Inner, event: Event) {
-        inner.journal.note(&self.config, &event);
+        if inner.journal.note(&self.config, &event) {
+            spans::note_failure(&self.config.name, &event);
+        }
         // A send fails only when nobody waits any more.
         match event {
             Event::Wake(session) => {
@@ -228,7 +230,7 @@ impl Hub {
                     }))
                 }
                 Outgoing::Idle => {
-                    connection.spans.idle();
+                    connection.spans.idle(node, session);
                     connection.sender = Some(context.waker().clone());
                     Poll::Pending
                 }
@@ -239,9 +241,9 @@ impl Hub {
 
     pub fn receive(&self, session: SessionId, frame: Frame) {
         self.enter(|inner| {
-            let arrival = spans::Arrival::of(&self.config.name, &inner.node, session, &frame);
+            let arrival = spans::Arrival::of(&inner.node, session, &frame);
             inner.node.receive(session, frame.body);
-            if let Some(traceparent) = arrival.and_then(|arrival| arrival.end(&inner.node, session)) {
+            if let Some(traceparent) = arrival.and_then(|arrival| arrival.end(&inner.node)) {
                 inner.trace(&traceparent);
             }
         });

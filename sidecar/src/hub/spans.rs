@@ -1,97 +1,146 @@
 //! The spans of a session: `covey.replication` for batches, `covey.bootstrap` and `covey.anti_entropy` for rounds.
+//!
+//! A span is made when its work is done and its outcome known, so a failure is never lost to sampling.
+//! No span holds a key or a value.
+
+use std::time::SystemTime;
 
 use covey_core::wire::frame::Body;
 use covey_core::wire::{Batch, Frame, Purpose};
-use covey_core::{Node, RoundSummary, SessionId};
-use tracing::field::Empty;
-use tracing::{Span, info_span};
+use covey_core::{Counters, Event, Loss, Node, RoundSummary, SessionId};
+use opentelemetry::trace::{Span, SpanBuilder, SpanKind, Status, TraceContextExt};
+use opentelemetry::{Context, KeyValue};
+use tracing_opentelemetry::OpenTelemetrySpanExt;
 
-use crate::telemetry::{continue_trace, exporting, sample_batch, traceparent};
+use crate::telemetry::sampling::{BATCHES, IDLE_ROUNDS, REFUSALS};
+use crate::telemetry::{exporting, remote_context, traceparent, tracer};
+
+const REPLICATION: &str = "covey.replication";
+/// How many traces one batch carries on.
+const MOST_TRACES: usize = 32;
 
 /// The context of the current span, if it is sampled.
 pub fn current_trace() -> Option<String> {
-    exporting().then(|| traceparent(&Span::current()))?
+    exporting().then(|| traceparent(&tracing::Span::current().context()))?
 }
 
 #[derive(Debug, Default)]
 pub struct Spans {
-    /// The trace of a write that the next batch carries.
-    followed: Option<String>,
-    round: Option<Span>,
+    /// The traces of the writes that the next batch carries.
+    followed: Vec<String>,
+    round: Option<Round>,
+}
+
+#[derive(Debug)]
+struct Round {
+    work: Work,
+    bootstrap: bool,
 }
 
 impl Spans {
-    pub fn follow(&mut self, traceparent: &str) {
-        self.followed.get_or_insert_with(|| traceparent.to_owned());
+    /// Takes one context, or several with spaces between them.
+    pub fn follow(&mut self, traceparents: &str) {
+        let room = MOST_TRACES - self.followed.len();
+        self.followed.extend(traceparents.split(' ').take(room).map(String::from));
     }
 
-    /// The write was not for this peer.
-    pub fn idle(&mut self) {
-        self.followed = None;
+    /// The session has nothing to send. Unless its batch is held back, the writes were not for this peer.
+    pub fn idle(&mut self, node: &Node, session: SessionId) {
+        if !self.followed.is_empty() && node.backlog(session) == 0 {
+            self.followed.clear();
+        }
     }
 
-    /// Records a frame that is being sent, and gives the context for the receiver's span.
+    /// Records a frame that is being sent, and gives the contexts for the receiver's spans.
     pub fn send(&mut self, node: &str, peer: Option<&str>, frame: &Body) -> Option<String> {
-        let batch = live_batch(frame).filter(|_| self.followed.is_some() || sample_batch())?;
-        let span = replication(node, peer?, batch, "producer");
-        self.followed.take().into_iter().for_each(|parent| continue_trace(&span, &parent));
-        traceparent(&span)
+        let batch = live_batch(frame).filter(|_| !self.followed.is_empty() || BATCHES.admits())?;
+        let work = Work::on(batch, SpanKind::Producer, node, peer?);
+        Some(work.finish_under(&std::mem::take(&mut self.followed).join(" ")))
     }
 
     pub fn start_round(&mut self, node: &str, peer: &str, bootstrap: bool) {
-        self.round = exporting().then(|| match bootstrap {
-            true => info_span!(
-                parent: None, "covey.bootstrap",
-                node, peer, total = Empty, bytes = Empty, error = Empty, otel.status_code = Empty
-            ),
-            false => info_span!(
-                parent: None, "covey.anti_entropy",
-                node, peer, divergent_buckets = Empty, repaired = Empty, bytes = Empty, error = Empty,
-                otel.status_code = Empty
-            ),
-        });
+        let name = if bootstrap { "covey.bootstrap" } else { "covey.anti_entropy" };
+        self.round = exporting().then(|| Round { work: Work::new(name, node, peer), bootstrap });
     }
 
     pub fn end_round(&mut self, summary: Option<RoundSummary>) {
-        let Some(span) = self.round.take() else { return };
-        let Some(summary) = summary else { return fail(&span, "the session ended during the round") };
-        // A span keeps only the fields that it declared. OTLP has no unsigned integers.
-        span.record("total", summary.entries.cast_signed());
-        span.record("bytes", summary.bytes.cast_signed());
-        span.record("divergent_buckets", summary.divergent_buckets.cast_signed());
-        span.record("repaired", summary.repaired.cast_signed());
+        let Some(Round { work, bootstrap }) = self.round.take() else { return };
+        let work = match summary {
+            None => work.failed("interrupted", "the session ended during the round"),
+            Some(summary) if bootstrap => work.with("total", summary.entries).with("bytes", summary.bytes),
+            Some(RoundSummary { divergent_buckets: 0, repaired: 0, .. }) if !IDLE_ROUNDS.admits() => return,
+            Some(RoundSummary { divergent_buckets, repaired, bytes, .. }) => work
+                .with("divergent_buckets", divergent_buckets)
+                .with("repaired", repaired)
+                .with("bytes", bytes),
+        };
+        work.finish(&Context::new());
     }
 }
 
-/// The receiver's span for a batch whose sender made one.
+/// Gives a span to each failure of replication that belongs to no batch.
+pub fn note_failure(node: &str, event: &Event) {
+    if !exporting() {
+        return;
+    }
+    let work = match event {
+        Event::Disconnected { peer, loss } if *loss != Loss::Left => {
+            Work::new(REPLICATION, node, peer).failed("peer_lost", &loss.to_string())
+        }
+        Event::Unreachable { address, loss } if *loss != Loss::Refused => {
+            Work::new(REPLICATION, node, &address.to_string()).failed("unreachable", &loss.to_string())
+        }
+        Event::Overflowed { peer, changes } => Work::new(REPLICATION, node, peer)
+            .discarded("log_overflow", *changes)
+            .failed("log_overflow", "the peer fell off the log, and is repaired instead"),
+        _ => return,
+    };
+    work.finish(&Context::new());
+}
+
+/// A batch that is being applied. It gets a span if its sender made one, or if entries are refused.
 #[derive(Debug)]
 pub struct Arrival {
-    span: Span,
-    refused_before: u64,
+    session: SessionId,
+    parents: String,
+    size: (u32, usize),
+    before: Counters,
+    started: Option<SystemTime>,
 }
 
 impl Arrival {
-    pub fn of(name: &str, node: &Node, session: SessionId, frame: &Frame) -> Option<Self> {
-        let batch =
-            live_batch(frame.body.as_ref()?).filter(|_| !frame.traceparent.is_empty() && exporting())?;
-        let span = replication(name, node.peer_name(session)?, batch, "consumer");
-        continue_trace(&span, &frame.traceparent);
-        Some(Self { span, refused_before: refused(node) })
+    pub fn of(node: &Node, session: SessionId, frame: &Frame) -> Option<Self> {
+        let Some(Body::Batch(batch)) = frame.body.as_ref().filter(|_| exporting()) else { return None };
+        Some(Self {
+            session,
+            parents: frame.traceparent.clone(),
+            size: (batch.count, batch.entries.len()),
+            before: node.counters(),
+            started: (!frame.traceparent.is_empty()).then(SystemTime::now),
+        })
     }
 
-    /// Gives the context for the batches that pass these changes on.
-    pub fn end(self, node: &Node, session: SessionId) -> Option<String> {
-        if node.peer_name(session).is_none() {
-            fail(&self.span, "the batch was damaged");
-        } else if refused(node) > self.refused_before {
-            fail(&self.span, "entries were refused for clock skew or for lack of memory");
+    /// Gives the contexts for the batches that pass these changes on.
+    pub fn end(self, node: &Node) -> Option<String> {
+        let (before, after) = (self.before, node.counters());
+        let for_skew = after.refused_for_skew - before.refused_for_skew;
+        let for_memory = after.refused_for_memory - before.refused_for_memory;
+        let started = self
+            .started
+            .or_else(|| (for_skew + for_memory > 0 && REFUSALS.admits()).then(SystemTime::now))?;
+        // A damaged batch ends its session, and `note_failure` tells of that.
+        let work = Work::new(REPLICATION, &node.config().name, node.peer_name(self.session)?);
+        let mut work = Work { started, kind: SpanKind::Consumer, ..work }.sized(self.size);
+        for (reason, count, text) in [
+            ("clock_skew", for_skew, "entries were refused because the writer's clock is ahead"),
+            ("memory", for_memory, "entries were refused for lack of memory"),
+        ] {
+            if count > 0 {
+                work = work.discarded(reason, count).failed(reason, text);
+            }
         }
-        traceparent(&self.span)
+        Some(work.finish_under(&self.parents)).filter(|contexts| !contexts.is_empty())
     }
-}
-
-fn refused(node: &Node) -> u64 {
-    node.counters().refused_for_skew + node.counters().refused_for_memory
 }
 
 fn live_batch(frame: &Body) -> Option<&Batch> {
@@ -101,14 +150,69 @@ fn live_batch(frame: &Body) -> Option<&Batch> {
     }
 }
 
-fn replication(node: &str, peer: &str, batch: &Batch, kind: &str) -> Span {
-    let (entries, bytes) = (i64::from(batch.count), batch.entries.len() as i64);
-    info_span!(
-        parent: None, "covey.replication",
-        node, peer, entries, bytes, error = Empty, otel.status_code = Empty, otel.kind = kind
-    )
+/// What a span will say.
+#[derive(Debug)]
+struct Work {
+    name: &'static str,
+    kind: SpanKind,
+    started: SystemTime,
+    attributes: Vec<KeyValue>,
+    discards: Vec<(&'static str, u64)>,
+    failure: Option<(&'static str, String)>,
 }
 
-fn fail(span: &Span, error: &str) {
-    span.record("error", error).record("otel.status_code", "error");
+impl Work {
+    fn new(name: &'static str, node: &str, peer: &str) -> Self {
+        let attributes = vec![KeyValue::new("node", node.to_owned()), KeyValue::new("peer", peer.to_owned())];
+        let (kind, started) = (SpanKind::Internal, SystemTime::now());
+        Self { name, kind, started, attributes, discards: Vec::new(), failure: None }
+    }
+
+    fn on(batch: &Batch, kind: SpanKind, node: &str, peer: &str) -> Self {
+        Self { kind, ..Self::new(REPLICATION, node, peer) }.sized((batch.count, batch.entries.len()))
+    }
+
+    fn sized(self, (entries, bytes): (u32, usize)) -> Self {
+        self.with("entries", entries.into()).with("bytes", bytes as u64)
+    }
+
+    /// OTLP has no unsigned integers.
+    fn with(mut self, name: &'static str, number: u64) -> Self {
+        self.attributes.push(KeyValue::new(name, number.cast_signed()));
+        self
+    }
+
+    fn discarded(mut self, reason: &'static str, count: u64) -> Self {
+        self.discards.push((reason, count));
+        self
+    }
+
+    fn failed(self, kind: &'static str, text: &str) -> Self {
+        Self { failure: Some((kind, text.into())), ..self }
+    }
+
+    /// Makes a span in each of these traces, or a new trace if there is none, and gives the spans' contexts.
+    fn finish_under(&self, traceparents: &str) -> String {
+        let parents = traceparents.split(' ').take(MOST_TRACES);
+        parents.filter_map(|parent| self.finish(&remote_context(parent))).collect::<Vec<_>>().join(" ")
+    }
+
+    fn finish(&self, parent: &Context) -> Option<String> {
+        let mut span = SpanBuilder::from_name(self.name)
+            .with_kind(self.kind.clone())
+            .with_start_time(self.started)
+            .with_attributes(self.attributes.clone())
+            .start_with_context(tracer()?, parent);
+        for &(reason, count) in &self.discards {
+            let attributes =
+                vec![KeyValue::new("reason", reason), KeyValue::new("count", count.cast_signed())];
+            span.add_event("covey.discarded", attributes);
+        }
+        if let Some((kind, text)) = &self.failure {
+            span.set_attributes([KeyValue::new("error", text.clone()), KeyValue::new("error.type", *kind)]);
+            span.set_status(Status::error(text.clone()));
+        }
+        span.end();
+        traceparent(&Context::new().with_remote_span_context(span.span_context().clone()))
+    }
 }

@@ -1,9 +1,12 @@
-//! The cache's figures as metrics. They are read at each scrape, so requests pay nothing for them,
-//! and a peer's series end when the peer is gone.
+//! The cache's figures as metrics. They are read at each scrape, so requests pay nothing for them.
+//!
+//! The only label that grows with the cluster is `peer`, and the node bounds its values.
 
-use std::collections::HashSet;
+use std::collections::BTreeMap;
 use std::fmt;
 
+use covey_config::{Role, Settings, WhenFull};
+use covey_core::{OTHER_PEERS, PeerCounters};
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric};
 use prometheus_client::metrics::MetricType;
@@ -15,70 +18,131 @@ use prometheus_client::registry::Registry;
 use super::Subject;
 use crate::cache::{Kind, MemberStatus, Status};
 
-pub fn register(registry: &mut Registry, subject: Subject) {
+type Row<T, V> = (&'static str, &'static str, fn(&T) -> V);
+
+const MEMBER_GAUGES: [Row<Status, Option<f64>>; 4] = [
+    ("ready", "1 when the member holds the whole cache", |status| Some(status.ready.into())),
+    ("cores_expected", "Writable core members that the cache should have", |status| {
+        Some(status.cores_expected as f64)
+    }),
+    (
+        "cores_ready",
+        "Writable core members that are Ready, and reached directly or through a peer",
+        |status| Some(status.cores_ready as f64),
+    ),
+    (
+        "bootstrap_progress_ratio",
+        "The part of the cache that the member holds; 1 once it is Ready",
+        |status| Some(status.members.first()?.progress.unwrap_or(status.ready.into())),
+    ),
+];
+
+const PEER_GAUGES: [Row<MemberStatus, Option<f64>>; 4] = [
+    ("peer_lag_seconds", "The age of the oldest change that is unsent or overdue at the peer", |peer| {
+        Some(peer.lag_ms as f64 / 1000.0)
+    }),
+    ("peer_backlog", "Changes that have not been sent to the peer", |peer| Some(peer.backlog as f64)),
+    ("peer_clock_skew_seconds", "How far the peer's clock is ahead", |peer| {
+        Some(peer.clock_skew_ms as f64 / 1000.0)
+    }),
+    ("peer_diverged", "1 when the digests differed while both members were idle", |peer| {
+        peer.agrees.map(|agrees| f64::from(!agrees))
+    }),
+];
+
+const PEER_COUNTERS: [Row<PeerCounters, u64>; 5] = [
+    ("peer_batches_sent", "Batches of changes sent to the peer", |peer| peer.batches_sent),
+    ("peer_entries_sent", "Changes sent to the peer", |peer| peer.entries_sent),
+    ("peer_sent_bytes", "Bytes of frames sent to the peer, before compression", |peer| peer.bytes_sent),
+    ("peer_errors", "Sessions with the peer that ended in a failure", |peer| peer.errors),
+    ("peer_discarded", "Changes refused from the peer, or dropped for it when it fell off the log", |peer| {
+        peer.discarded
+    }),
+];
+
+pub fn register(registry: &mut Registry, settings: &Settings, subject: Subject) {
     let registry = registry.sub_registry_with_prefix("covey");
+    let role = if settings.role == Role::Edge { "edge" } else { "core" };
+    let when_full = if settings.when_full == WhenFull::Reject { "reject" } else { "evict" };
     registry.register("build", "The release", Info::new([("version", env!("CARGO_PKG_VERSION"))]));
+    let member = Info::new([("role", role), ("when_full", when_full)]);
+    registry.register("member", "The member's role, and what it does when memory is full", member);
+    let tolerance = ConstGauge::new(settings.max_clock_skew.as_secs_f64());
+    registry.register(
+        "max_clock_skew_seconds",
+        "The skew beyond which a peer's writes are refused",
+        tolerance,
+    );
     registry.register_collector(Box::new(subject));
 }
 
 impl Collector for Subject {
     fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
-        let Some(cache) = self.cache.get() else { return Ok(()) };
+        if let Some(tls) = &self.tls {
+            let help = "When the member's certificate expires, in seconds since 1970";
+            single(
+                &mut encoder,
+                "certificate_expiry_timestamp_seconds",
+                help,
+                ConstGauge::new(tls.expiry()),
+            )?;
+        }
+        let Some(cache) = self.cache.get() else {
+            let (name, help, _) = MEMBER_GAUGES[0];
+            return single(&mut encoder, name, help, ConstGauge::new(0.0));
+        };
         for (name, help, kind, value) in cache.stats().each() {
             match kind {
                 Kind::Counter => single(&mut encoder, name, help, ConstCounter::new(value))?,
                 Kind::Gauge => single(&mut encoder, name, help, ConstGauge::new(value))?,
             }
         }
-        let status = cache.status();
-        single(
-            &mut encoder,
-            "ready",
-            "1 when the member holds the whole cache",
-            ConstGauge::new(u64::from(status.ready)),
-        )?;
-        each_peer(
-            &mut encoder,
-            &status,
-            "peer_backlog",
-            "Changes that the peer has not acknowledged",
-            |peer| Some(peer.backlog as f64),
-        )?;
-        each_peer(
-            &mut encoder,
-            &status,
-            "peer_clock_skew_seconds",
-            "How far the peer's clock is ahead",
-            |peer| Some(peer.clock_skew_ms as f64 / 1000.0),
-        )?;
-        each_peer(
-            &mut encoder,
-            &status,
-            "peer_agrees",
-            "1 when the last comparison of digests found no difference",
-            |peer| peer.agrees.map(f64::from),
-        )
+        let (status, counters) = (cache.status(), cache.peer_counters());
+        for (name, help, value) in MEMBER_GAUGES {
+            value(&status)
+                .map_or(Ok(()), |value| single(&mut encoder, name, help, ConstGauge::new(value)))?;
+        }
+        for (name, help, value) in PEER_GAUGES {
+            let series = worst_by_label(&status, &counters, value);
+            let series = series.into_iter().map(|(peer, value)| (peer, ConstGauge::new(value)));
+            by_peer(&mut encoder, (name, help, MetricType::Gauge), series)?;
+        }
+        for (name, help, value) in PEER_COUNTERS {
+            let series =
+                counters.iter().map(|(peer, counters)| (peer.as_str(), ConstCounter::new(value(counters))));
+            by_peer(&mut encoder, (name, help, MetricType::Counter), series)?;
+        }
+        Ok(())
     }
+}
+
+/// Peers that share their counters share a gauge too, which shows the value furthest from zero.
+fn worst_by_label<'a>(
+    status: &'a Status,
+    counters: &BTreeMap<String, PeerCounters>,
+    value: fn(&MemberStatus) -> Option<f64>,
+) -> BTreeMap<&'a str, f64> {
+    let mut series = BTreeMap::new();
+    for peer in status.members.iter().skip(1).filter(|peer| peer.direct) {
+        let Some(value) = value(peer) else { continue };
+        let label = if counters.contains_key(&peer.name) { &peer.name } else { OTHER_PEERS };
+        let worst = series.entry(label).or_insert(value);
+        if value.abs() > worst.abs() {
+            *worst = value;
+        }
+    }
+    series
 }
 
 fn single(encoder: &mut DescriptorEncoder, name: &str, help: &str, metric: impl EncodeMetric) -> fmt::Result {
     metric.encode(encoder.encode_descriptor(name, help, None, metric.metric_type())?)
 }
 
-fn each_peer(
+fn by_peer<'a>(
     encoder: &mut DescriptorEncoder,
-    status: &Status,
-    name: &str,
-    help: &str,
-    value: impl Fn(&MemberStatus) -> Option<f64>,
+    (name, help, kind): (&str, &str, MetricType),
+    mut series: impl Iterator<Item = (&'a str, impl EncodeMetric)>,
 ) -> fmt::Result {
-    let mut family = encoder.encode_descriptor(name, help, None, MetricType::Gauge)?;
-    // A restarted peer can briefly be listed twice, and a repeated series would spoil the whole scrape.
-    let mut seen = HashSet::from([&status.name]);
-    for peer in status.members.iter().filter(|member| seen.insert(&member.name)) {
-        if let Some(value) = value(peer) {
-            family.encode_family(&[("peer", peer.name.as_str())])?.encode_gauge(&value)?;
-        }
-    }
-    Ok(())
+    let mut family = encoder.encode_descriptor(name, help, None, kind)?;
+    series.try_for_each(|(peer, metric)| metric.encode(family.encode_family(&[("peer", peer)])?))
 }

@@ -1,7 +1,8 @@
-//! The ops port: probes, metrics and status. It changes nothing and shows no key or value, so it
+//! The ops port: probes, metrics, status and the status page. It changes nothing and shows no key or value, so it
 //! needs no token.
 
 mod metrics;
+mod page;
 
 use std::sync::{Arc, OnceLock};
 
@@ -9,20 +10,24 @@ use axum::Router;
 use axum::extract::State;
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
+use covey_config::Settings;
 use http::header::CONTENT_TYPE;
 use http::{Method, Request, StatusCode, Uri};
 use hyper::body::Incoming;
 use prometheus_client::registry::Registry;
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
 use tower::ServiceExt;
 
 use crate::cache::Cache;
 use crate::http::Problem;
 use crate::http::server::{Caller, Handler};
+use crate::telemetry::push_metrics;
+use crate::tls::Tls;
 
 /// Probes and scrapers need a handful.
 pub const MAX_CONNECTIONS: usize = 256;
-const ROUTES: &str = "this port has /livez, /readyz, /metrics and /status";
+const ROUTES: &str = "this port has a status page at /, and /livez, /readyz, /metrics and /status";
 
 /// What the ops port reports on. It answers from before the member starts until after it stops,
 /// so that a long load or hand-over does not look like a dead process.
@@ -30,6 +35,7 @@ const ROUTES: &str = "this port has /livez, /readyz, /metrics and /status";
 pub struct Subject {
     pub cache: Arc<OnceLock<Cache>>,
     pub stopping: CancellationToken,
+    pub tls: Option<Tls>,
 }
 
 impl Subject {
@@ -39,21 +45,24 @@ impl Subject {
 }
 
 #[derive(Debug)]
-pub struct Ops(Router);
+pub struct Ops {
+    router: Router,
+    _otlp: AbortOnDropHandle<()>,
+}
 
 impl Ops {
-    pub fn new(subject: Subject, mut registry: Registry) -> Self {
-        metrics::register(&mut registry, subject.clone());
+    pub fn new(settings: &Settings, subject: Subject, mut registry: Registry) -> Self {
+        metrics::register(&mut registry, settings, subject.clone());
         let registry = Arc::new(registry);
-        let router = Router::new()
-            .route("/", get(async || format!("Covey {}: {ROUTES}\n", env!("CARGO_PKG_VERSION"))))
+        let otlp = AbortOnDropHandle::new(tokio::spawn(push_metrics(settings, registry.clone())));
+        let router = page::routes()
             .route("/livez", get(async || "alive\n"))
             .route("/readyz", get(ready))
             .route("/status", get(status))
             .route("/metrics", get(move || std::future::ready(scrape(&registry))))
             .method_not_allowed_fallback(async |method: Method| Problem::wrong_method(&method))
             .fallback(async |uri: Uri| Problem::no_route(&uri, ROUTES));
-        Self(router.with_state(subject))
+        Self { router: router.with_state(subject), _otlp: otlp }
     }
 }
 
@@ -63,7 +72,7 @@ impl Handler for Ops {
     }
 
     async fn answer(&self, request: Request<Incoming>) -> Response {
-        self.0.clone().oneshot(request).await.into_response()
+        self.router.clone().oneshot(request).await.into_response()
     }
 }
 

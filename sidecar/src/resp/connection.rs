@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use covey_resp::Requests;
+use futures::future::OptionFuture;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
@@ -18,6 +19,7 @@ use tokio_util::sync::CancellationToken;
 use super::Front;
 use super::budget::{BUFFER, Share};
 use super::session::{Pause, Session};
+use crate::telemetry::Stopwatch;
 
 const FIRST_READ: usize = 2 << 10;
 /// A connection may be idle for ever, but only once it is let in.
@@ -58,9 +60,13 @@ impl Connection {
         let mut stopped = pin!(stop.cancelled());
         let mut probation = Some(Instant::now() + PROBATION);
         loop {
+            let stopwatch = Stopwatch::sometimes().filter(|_| self.input.unread() > 0);
             let pause = self.session.run(&mut self.input);
             if pause == Pause::Waiting {
                 self.session.settle().await;
+            }
+            stopwatch.into_iter().for_each(|stopwatch| stopwatch.stop(&self.session.front.traffic.latency.0));
+            if pause == Pause::Waiting {
                 continue;
             }
             let blocked = self.send()?;
@@ -76,7 +82,7 @@ impl Connection {
             probation.take_if(|_| self.session.is_admitted);
             let roomy = self.make_room();
             if blocked || !roomy || pause != Pause::Hungry || !self.share.is_empty() || probation.is_some() {
-                let expelled = async { sleep_until(probation?).await.into() };
+                let expelled = OptionFuture::from(probation.map(sleep_until));
                 tokio::select! {
                     biased;
                     Some(()) = expelled => return Err(io::ErrorKind::TimedOut.into()),

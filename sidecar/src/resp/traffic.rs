@@ -2,10 +2,23 @@
 
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::metrics::histogram::Histogram;
 use prometheus_client::registry::Registry;
+
+use crate::telemetry::latency_histogram;
+
+#[derive(Debug)]
+pub struct Latency(pub Histogram);
+
+impl Default for Latency {
+    fn default() -> Self {
+        Self(latency_histogram())
+    }
+}
 
 #[derive(Debug, Default)]
 pub struct Traffic {
+    pub latency: Latency,
     pub open: Gauge,
     pub refused: Counter,
     pub dropped: Counter,
@@ -35,6 +48,8 @@ impl Traffic {
         ] {
             registry.register(name, help, counter.clone());
         }
+        let help = "The time to run the commands that arrived together, for one such turn in 32";
+        registry.register("pipeline_seconds", help, traffic.latency.0.clone());
         traffic
     }
 }

@@ -1,10 +1,15 @@
-//! Logs and traces: where they go, and how a trace crosses from one member to another.
+//! Logs, traces and metrics: where they go, what is sampled, and how a trace crosses between members.
 //!
-//! Logs go to standard error. Spans are exported only when an OTLP endpoint is set.
+//! Logs go to standard error. Spans and metrics are exported only when an OTLP endpoint is set.
 
+mod collector;
 mod export;
 mod fault;
+mod latency;
 mod propagation;
+mod push;
+mod reading;
+pub mod sampling;
 
 use std::io::IsTerminal;
 use std::time::Duration;
@@ -19,7 +24,9 @@ use tracing_subscriber::util::SubscriberInitExt;
 use tracing_subscriber::{Layer, fmt};
 
 pub use fault::Fault;
-pub use propagation::{continue_trace, exporting, sample_batch, traceparent};
+pub use latency::{Stopwatch, latency_histogram};
+pub use propagation::{continue_trace, exporting, remote_context, traceparent, tracer};
+pub use push::push_metrics;
 
 /// These libraries log each retry or each stranger; the member reports such faults once, in its own words.
 const QUIET_LIBRARIES: &str = "kube_client=off,kube_runtime=off,rustls=off,h2=off";
@@ -40,14 +47,14 @@ impl Telemetry {
             Err(error) => (None, Some(error)),
         };
         let spans = provider.as_ref().map(|provider| {
-            propagation::enable();
+            propagation::enable(provider.tracer("covey"));
             tracing_opentelemetry::layer()
                 .with_tracer(provider.tracer("covey"))
                 .with_location(false)
                 .with_threads(false)
                 .with_tracked_inactivity(false)
                 .with_filter(filter_fn(|site| {
-                    site.target().starts_with("covey") && *site.level() <= Level::INFO
+                    site.is_span() && site.target().starts_with("covey") && *site.level() <= Level::INFO
                 }))
         });
 

@@ -15,6 +15,8 @@ use super::reload::{Secret, SecretError};
 #[derive(Debug)]
 pub(super) struct Identity {
     pub name: ServerName<'static>,
+    /// When the first certificate of the chain expires, in seconds since 1970.
+    pub expiry: i64,
     pub server: Arc<ServerConfig>,
     pub client: Arc<ClientConfig>,
 }
@@ -56,6 +58,9 @@ impl Identity {
             );
         }
 
+        let parsed = chain.iter().filter_map(|der| x509_parser::parse_x509_certificate(der).ok());
+        let expiry = parsed.map(|(_, parsed)| parsed.validity().not_after.timestamp()).min().unwrap_or(0);
+
         let unfit_key =
             |error| key.unusable(format!("it is not the key of {} ({error})", cert.path.display()));
         let mut server = ServerConfig::builder_with_provider(provider.clone())
@@ -78,7 +83,7 @@ impl Identity {
         server.session_storage = Arc::new(NoServerSessionStorage {});
         server.send_tls13_tickets = 0;
         client.resumption = Resumption::disabled();
-        Ok(Self { name, server: Arc::new(server), client: Arc::new(client) })
+        Ok(Self { name, expiry, server: Arc::new(server), client: Arc::new(client) })
     }
 }
 

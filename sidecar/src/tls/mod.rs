@@ -41,6 +41,11 @@ impl Tls {
         Ok(Some(Self { identity }))
     }
 
+    /// When the current certificate expires, in seconds since 1970.
+    pub fn expiry(&self) -> i64 {
+        self.identity.current().expiry
+    }
+
     pub async fn accept(&self, tcp: TcpStream) -> io::Result<TlsStream<TcpStream>> {
         let identity = self.identity.current();
         let handshake = TlsAcceptor::from(identity.server.clone()).accept(tcp);

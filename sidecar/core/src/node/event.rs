@@ -188,6 +188,11 @@ pub enum Event {
         millis: i64,
         tolerated: bool,
     },
+    /// The peer fell off the log with this many changes unsent. A round makes up for them.
+    Overflowed {
+        peer: String,
+        changes: u64,
+    },
     /// This member's clock had run ahead, and what it wrote meanwhile has been dropped.
     ClockReset,
 }

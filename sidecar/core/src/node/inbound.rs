@@ -98,6 +98,7 @@ impl Node {
                 overruled += u64::from(correct(replica, entry, &mut bounces));
             } else if peer.is_ahead || entry.version.stamp > credible {
                 replica.counters.refused_for_skew += 1;
+                self.meter.of(&peer.member).discarded += 1;
                 peer.inbound.refused = true;
             } else {
                 match replica.apply(entry, origin) {
@@ -112,6 +113,7 @@ impl Node {
                     }
                     Outcome::Refused => {
                         replica.counters.refused_for_memory += 1;
+                        self.meter.of(&peer.member).discarded += 1;
                         peer.inbound.refused = true;
                     }
                 }

@@ -11,6 +11,7 @@ mod event;
 mod flush;
 mod inbound;
 mod lifecycle;
+mod meter;
 mod owner;
 mod peer;
 mod report;
@@ -32,6 +33,8 @@ pub use event::{
     Ack, BadAck, Decided, Event, Loss, Outgoing, RoundSummary, SessionId, State, Ticket, Undone,
 };
 use flush::Waiter;
+use meter::Meter;
+pub use meter::OTHER_PEERS;
 use owner::Request;
 pub use owner::{Current, Decider, Decision, Write};
 use peer::Peer;
@@ -41,7 +44,9 @@ use stream::Ends;
 
 use crate::replica::Replica;
 use crate::wire::frame::Body as Frame;
-use crate::{Body, Config, Entry, Key, Millis, Now, Observer, Seq, Store, Version, wire};
+use crate::{
+    Body, Config, Counters, Entry, Key, Millis, Now, Observer, PeerCounters, Seq, Store, Version, wire,
+};
 
 #[derive(Debug)]
 pub struct Node {
@@ -59,6 +64,7 @@ pub struct Node {
     /// The sessions whose streams have run dry and wait for a change.
     idle: Vec<SessionId>,
     cursors: VecDeque<wire::Cursor>,
+    meter: Meter,
 
     source: Option<SessionId>,
     /// This member held no value when it chose its source, so none of its values can be stale.
@@ -103,6 +109,7 @@ impl Node {
             peers: BTreeMap::new(),
             idle: Vec::new(),
             cursors: VecDeque::new(),
+            meter: Meter::default(),
             source: None,
             began_empty: true,
             direct: Vec::new(),
@@ -180,6 +187,7 @@ impl Node {
         self.directory.age(self.uptime());
         self.schedule_repairs();
         self.share_hints();
+        self.keep_meter();
         let more = self.replica.sweep(self.acknowledged());
         self.settle();
         self.withdraw_idle_flushes();
@@ -207,11 +215,16 @@ impl Node {
             whole,
             round,
         };
+        let (backlog, overflows) = (peer.backlog(&self.replica), self.replica.counters.log_overflows);
         let frame = match peer.outbox.pop() {
             None if self.state == State::Left => return Outgoing::Finished,
             None => peer.stream.as_mut().and_then(|stream| stream.poll(&mut self.replica, &ends)),
             frame => frame,
         };
+        if self.replica.counters.log_overflows > overflows {
+            self.meter.of(&peer.member).discarded += backlog;
+            self.events.push_back(Event::Overflowed { peer: peer.member.name.clone(), changes: backlog });
+        }
         let Some(frame) = frame else {
             if !std::mem::replace(&mut peer.parked, true) && !self.idle.contains(&session) {
                 self.idle.push(session);
@@ -224,17 +237,20 @@ impl Node {
             let bootstrap = peer.state() == State::Joining && peer.follows(self.replica.config.id) && whole;
             self.events.push_back(Event::RoundStarted { session, peer: peer.member.name.clone(), bootstrap });
         }
-        self.count(&frame);
+        Self::count(&frame, &mut self.replica.counters, self.meter.of(&peer.member));
         Outgoing::Frame(frame)
     }
 
-    fn count(&mut self, frame: &Frame) {
-        let (counters, bytes) = (&mut self.replica.counters, frame.encoded_len() as u64);
+    fn count(frame: &Frame, counters: &mut Counters, peer: &mut PeerCounters) {
+        let bytes = frame.encoded_len() as u64;
         counters.bytes_sent += bytes;
+        peer.bytes_sent += bytes;
         match frame {
             Frame::Batch(batch) if batch.purpose() == wire::Purpose::Live => {
                 counters.batches_sent += 1;
                 counters.entries_sent += u64::from(batch.count);
+                peer.batches_sent += 1;
+                peer.entries_sent += u64::from(batch.count);
             }
             Frame::Batch(_)
             | Frame::Open(_)

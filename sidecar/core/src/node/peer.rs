@@ -8,6 +8,7 @@ use super::State;
 use super::directory::Who;
 use super::doubt::Doubt;
 use super::stream::Stream;
+use crate::replica::Replica;
 use crate::wire::frame::Body;
 use crate::{Seq, WriterId, wire};
 
@@ -72,6 +73,11 @@ impl Peer {
 
     pub fn state(&self) -> State {
         self.status.state().into()
+    }
+
+    /// Changes in the log that have not been sent to it.
+    pub fn backlog(&self, replica: &Replica) -> u64 {
+        self.stream.as_ref().map_or(0, |stream| replica.head().0 - stream.cursor.0)
     }
 
     pub fn is_voter(&self) -> bool {

@@ -1,7 +1,9 @@
 //! The cluster as one member sees it, for people and for the operator.
 
+use std::time::Duration;
+
 use super::peer::Peer;
-use super::{Node, State};
+use super::{Node, SessionId, State};
 use crate::{Counters, wire};
 
 #[derive(Clone, Debug)]
@@ -10,6 +12,8 @@ pub struct Report {
     pub waiting_for: Option<String>,
     pub leader: Option<String>,
     pub digest: u64,
+    /// How many voters the cluster has, present or not.
+    pub population: usize,
     /// This member first, then the others by name.
     pub members: Vec<MemberReport>,
 }
@@ -25,6 +29,12 @@ pub struct MemberReport {
     pub direct: bool,
     /// Changes in the log that have not been sent to it.
     pub backlog: u64,
+    /// The age of the oldest change that waits to be sent to it, or whose confirmation is overdue.
+    pub lag: Duration,
+    /// While it joins: how many entries it holds, as a part of what its source holds.
+    pub progress: Option<f64>,
+    /// The core members with which a peer says that it has a session.
+    pub reaches: Vec<String>,
     pub clock_skew_millis: i64,
     /// Unknown for a member that is only heard of, and until digests have been compared.
     pub agrees: Option<bool>,
@@ -51,6 +61,9 @@ impl MemberReport {
             state,
             direct: false,
             backlog: 0,
+            lag: Duration::ZERO,
+            progress: None,
+            reaches: Vec::new(),
             clock_skew_millis: 0,
             agrees: None,
         }
@@ -60,7 +73,15 @@ impl MemberReport {
 impl Node {
     pub fn report(&self) -> Report {
         let connected = |peer: &Peer| MemberReport {
-            backlog: peer.stream.as_ref().map_or(0, |stream| self.replica.head().0 - stream.cursor.0),
+            backlog: peer.backlog(&self.replica),
+            lag: self.lag(peer),
+            progress: self.progress(peer.state(), peer.status.entries),
+            reaches: peer
+                .status
+                .cores
+                .iter()
+                .filter_map(|core| Some(core.member.as_ref()?.name.clone()))
+                .collect(),
             direct: true,
             clock_skew_millis: peer.skew,
             agrees: peer.agrees,
@@ -82,6 +103,7 @@ impl Node {
             MemberReport {
                 direct: true,
                 agrees: Some(true),
+                progress: self.progress(self.state, self.replica.entries()),
                 ..MemberReport::heard_of(&self.member(), self.state)
             },
         );
@@ -92,8 +114,22 @@ impl Node {
             waiting_for: self.waiting_for(),
             leader: leaders.map(|member| &member.name).min().cloned(),
             digest: self.replica.digest.root(),
+            population: self.population(),
             members,
         }
+    }
+
+    fn progress(&self, state: State, entries: u64) -> Option<f64> {
+        let whole = match self.state {
+            State::Joining => self.source()?.status.entries,
+            _ => self.replica.entries(),
+        };
+        (state == State::Joining).then(|| (entries as f64 / whole.max(1) as f64).min(1.0))
+    }
+
+    /// Changes in the log that have not been sent in a session.
+    pub fn backlog(&self, session: SessionId) -> u64 {
+        self.peers.get(&session).map_or(0, |peer| peer.backlog(&self.replica))
     }
 
     /// What a joiner needs to become Ready.

@@ -185,6 +185,7 @@ impl Node {
             self.drop_stream(session, peer.stream.take());
             if loss != Loss::Unneeded {
                 self.replica.counters.sessions_lost += u64::from(loss != Loss::Left);
+                self.meter.of(&peer.member).errors += u64::from(loss != Loss::Left);
                 self.events.push_back(Event::Disconnected { peer: peer.member.name, loss });
             }
         } else {

@@ -28,6 +28,7 @@ impl Node {
             echo: 0,
             in_step: self.in_step_since.is_some(),
             digest: self.replica.digest.root(),
+            entries: self.replica.entries(),
             cores: cores
                 .map(|peer| wire::Neighbour { member: Some(peer.member.clone()), state: peer.status.state })
                 .collect(),

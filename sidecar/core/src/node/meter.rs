@@ -1,0 +1,116 @@
+//! How far each peer is behind, and what has passed to and from it. No decision depends on these figures.
+//!
+//! Counters go by name, so they outlast a session. Edges come and go under new names and share one set.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use super::Node;
+use super::peer::Peer;
+use crate::{PeerCounters, Seq, wire};
+
+/// The name under which edges are counted, and core members beyond [`MOST_NAMES`].
+pub const OTHER_PEERS: &str = "(others)";
+const MOST_NAMES: usize = 64;
+/// Long enough for a peer's last error to be seen.
+const REMEMBERED: Duration = Duration::from_mins(10);
+const MOST_MARKS: usize = 512;
+/// A sound peer confirms a change within a heartbeat each way.
+const CONFIRMATION: Duration = Duration::from_millis(2500);
+
+#[derive(Debug, Default)]
+pub(super) struct Meter {
+    /// With the last time that the peer had a session.
+    peers: BTreeMap<String, (PeerCounters, Duration)>,
+    /// Where the log's head was, and when it was first seen there.
+    marks: VecDeque<(Seq, Duration)>,
+}
+
+impl Meter {
+    pub fn of(&mut self, member: &wire::Member) -> &mut PeerCounters {
+        &mut self.entry(member).0
+    }
+
+    fn entry(&mut self, member: &wire::Member) -> &mut (PeerCounters, Duration) {
+        let named = !member.edge && (self.peers.len() < MOST_NAMES || self.peers.contains_key(&member.name));
+        let name = if named { &member.name } else { OTHER_PEERS };
+        if !self.peers.contains_key(name) {
+            self.peers.insert(name.into(), Default::default());
+        }
+        self.peers.get_mut(name).expect("it was inserted above")
+    }
+
+    fn mark(&mut self, head: Seq, needed_from: Seq, now: Duration) {
+        if self.marks.back().is_none_or(|(last, _)| *last < head) {
+            self.marks.push_back((head, now));
+        }
+        while self.marks.pop_front_if(|(position, _)| *position <= needed_from).is_some() {}
+        if self.marks.len() > MOST_MARKS {
+            self.marks = self.marks.iter().copied().step_by(2).collect();
+        }
+    }
+
+    /// How long ago the change at this position was made, to within a tick.
+    fn age(&self, position: Seq, now: Duration) -> Duration {
+        let first = self.marks.partition_point(|(head, _)| *head <= position);
+        self.marks.get(first).map_or(Duration::ZERO, |(_, time)| now.saturating_sub(*time))
+    }
+}
+
+/// The first change that has not been sent to the peer, and the first that it has not confirmed.
+fn positions(peer: &Peer) -> Option<(Seq, Seq)> {
+    let stream = peer.stream.as_ref()?;
+    // Nothing is confirmed during a deep round, however well it goes.
+    let confirmed = if stream.is_settled() { Seq(peer.status.received) } else { stream.cursor };
+    Some((stream.cursor, confirmed.min(stream.cursor)))
+}
+
+impl Node {
+    pub(super) fn keep_meter(&mut self) {
+        let (now, head) = (self.uptime(), self.replica.head());
+        let slowest = self.peers.values().filter_map(positions).map(|(_, confirmed)| confirmed).min();
+        self.meter.mark(head, slowest.unwrap_or(head), now);
+        self.peers.values().for_each(|peer| self.meter.entry(&peer.member).1 = now);
+        self.meter.peers.retain(|_, (_, seen)| now.saturating_sub(*seen) < REMEMBERED);
+    }
+
+    /// The age of the oldest change that waits to be sent, or whose confirmation is overdue.
+    pub(super) fn lag(&self, peer: &Peer) -> Duration {
+        let age = |position| self.meter.age(position, self.uptime());
+        positions(peer).map_or(Duration::ZERO, |(unsent, unconfirmed)| {
+            let waited = age(unconfirmed).min(self.uptime().saturating_sub(peer.connected_at));
+            age(unsent).max(waited.saturating_sub(CONFIRMATION))
+        })
+    }
+
+    /// The counters of recent peers, by name.
+    pub fn peer_counters(&self) -> BTreeMap<String, PeerCounters> {
+        self.meter.peers.iter().map(|(name, (counters, _))| (name.clone(), *counters)).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stuck_cursor_keeps_its_age_while_the_marks_stay_bounded() {
+        let mut meter = Meter::default();
+        (1..=5000).for_each(|second| meter.mark(Seq(10 * second), Seq(25), Duration::from_secs(second)));
+        let now = Duration::from_secs(5000);
+        assert!(meter.marks.len() <= MOST_MARKS);
+        assert_eq!(meter.age(Seq(25), now), Duration::from_secs(4997));
+        assert_eq!(meter.age(Seq(50_000), now), Duration::ZERO);
+    }
+
+    #[test]
+    fn edges_and_a_flood_of_names_share_one_set_of_counters() {
+        let mut meter = Meter::default();
+        for index in 0..1000 {
+            let member = wire::Member { name: format!("m{index}"), edge: index < 500, ..Default::default() };
+            meter.of(&member).errors += 1;
+        }
+        assert_eq!(meter.peers.len(), MOST_NAMES);
+        assert_eq!(meter.peers.values().map(|(counters, _)| counters.errors).sum::<u64>(), 1000);
+    }
+}

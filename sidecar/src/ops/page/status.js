@@ -1,0 +1,113 @@
+// What /status says, and what it means.
+
+/**
+ * @typedef {object} Member
+ * @property {string} name
+ * @property {string} address
+ * @property {"core" | "edge"} role
+ * @property {boolean} readOnly
+ * @property {string} state
+ * @property {boolean} direct
+ * @property {string[]} reaches
+ * @property {number} backlog
+ * @property {number} lagMs
+ * @property {number} clockSkewMs
+ * @property {boolean | null} agrees
+ * @property {number | null} progress
+ *
+ * @typedef {object} Status
+ * @property {string} name
+ * @property {string} cluster
+ * @property {string} state
+ * @property {string} version
+ * @property {string} digest
+ * @property {string | null} leader
+ * @property {string | null} waitingFor
+ * @property {string | null} diskError
+ * @property {number} coresExpected
+ * @property {number} coresReady
+ * @property {number} entries
+ * @property {number} memoryBytes
+ * @property {number} maxMemoryBytes
+ * @property {number} maxClockSkewMs
+ * @property {number} hits
+ * @property {number} misses
+ * @property {number} writes
+ * @property {Member[]} members this member first
+ *
+ * @typedef {"good" | "busy" | "bad"} Tone
+ */
+
+const NOTABLE_LAG_MS = 1000;
+
+/** @type {(number: number) => string} */
+export const count = (number) => Math.round(number).toLocaleString("en");
+
+/** @type {(part: number) => string} */
+export const percent = (part) => `${Math.floor(100 * part)}%`;
+
+/** @type {(millis: number) => string} */
+export const duration = (millis) =>
+  Math.abs(millis) < 1000 ? `${millis} ms` : `${(millis / 1000).toFixed(1)} s`;
+
+/** @param {number} bytes */
+export function size(bytes) {
+  const power = Math.min(4, Math.floor(Math.log2(Math.max(bytes, 1)) / 10));
+  return `${Number((bytes / 1024 ** power).toFixed(1))} ${["B", "KiB", "MiB", "GiB", "TiB"][power]}`;
+}
+
+/**
+ * Spells out the characters that are invisible, or that would reorder the text around a name.
+ * @type {(text: string) => string}
+ */
+export const visible = (text) =>
+  text.replace(/[\p{Cc}\p{Cf}]/gu, (character) => `\\u{${character.codePointAt(0)?.toString(16)}}`);
+
+/** @type {(status: Status, member: Member) => boolean} */
+const isSkewed = (status, member) => Math.abs(member.clockSkewMs) > status.maxClockSkewMs;
+
+/** @type {(member: Member) => boolean} */
+const differs = (member) => member.state === "ready" && member.agrees === false;
+
+/** @type {(status: Status, member: Member) => Tone} */
+export function tone(status, member) {
+  if ((status.state === "ready" && differs(member)) || isSkewed(status, member)) return "bad";
+  return member.state === "ready" && member.lagMs < NOTABLE_LAG_MS ? "good" : "busy";
+}
+
+/** @param {Status} status */
+export function missingCores(status) {
+  const present = status.members.filter((member) => member.role === "core" && !member.readOnly);
+  return Math.max(0, status.coresExpected - present.length);
+}
+
+/**
+ * What is wrong, in words.
+ * @param {Status} status
+ */
+export function problems(status) {
+  const found = [];
+  if (status.waitingFor) found.push(`This member is waiting for ${status.waitingFor}.`);
+  if (status.diskError) found.push(`The disk cannot be written: ${status.diskError}.`);
+  if (missingCores(status) > 0) {
+    found.push(`Core members out of reach: ${missingCores(status)} of ${status.coresExpected}.`);
+  }
+  for (const member of status.members) {
+    if (isSkewed(status, member)) {
+      found.push(`The clock of ${member.name} is off by ${duration(member.clockSkewMs)}.`);
+    } else if (status.state === "ready" && differs(member)) {
+      found.push(`${member.name} holds other entries than this member.`);
+    } else if (member.state === "ready" && member.lagMs >= NOTABLE_LAG_MS) {
+      found.push(`${member.name} is ${duration(member.lagMs)} behind.`);
+    }
+  }
+  return found;
+}
+
+/** @type {(status: Status) => [string, Tone]} */
+export function verdict(status) {
+  const tones = status.members.map((member) => tone(status, member));
+  if (status.state !== "ready") return [`Not Ready: ${status.state}`, "busy"];
+  if (status.diskError || missingCores(status) > 0 || tones.includes("bad")) return ["Degraded", "bad"];
+  return tones.includes("busy") ? ["Catching up", "busy"] : ["Healthy", "good"];
+}
