@@ -9,7 +9,8 @@ struct Mutation {
     file: &'static str,
     code: &'static str,
     replacement: &'static str,
-    /// What the simulation must report.
+    /// The scenario that must fail, and what it must report.
+    scenario: &'static str,
     breaks: &'static str,
 }
 
@@ -19,6 +20,7 @@ const MUTATIONS: &[Mutation] = &[
         file: "src/replica/mod.rs",
         code: "entry.version.stamp <= self.burial_floor(hash.leaf())",
         replacement: "false",
+        scenario: "a_key_deleted_while_a_disk_was_away",
         breaks: "guarantees 1 and 3",
     },
     Mutation {
@@ -26,6 +28,7 @@ const MUTATIONS: &[Mutation] = &[
         file: "src/entry.rs",
         code: "self.version.cmp(&held.version)",
         replacement: "self.version.stamp.cmp(&held.version.stamp)",
+        scenario: "writes_in_one_millisecond",
         breaks: "guarantee 2",
     },
     Mutation {
@@ -33,6 +36,7 @@ const MUTATIONS: &[Mutation] = &[
         file: "src/entry.rs",
         code: "self.body.rank().cmp(&held.body.rank())",
         replacement: "Ordering::Equal",
+        scenario: "ten_times_the_limit",
         breaks: "guarantee 2",
     },
 ];
@@ -50,20 +54,27 @@ fn copy(from: &Path, to: &Path) -> io::Result<()> {
         .try_for_each(|entry| entry.and_then(|entry| copy(&entry.path(), &to.join(entry.file_name()))))
 }
 
-/// Makes a workspace of this crate alone.
-fn copy_workspace(root: &Path) -> io::Result<()> {
-    let (workspace, core) = (source().join("../.."), root.join("core"));
-    fs::create_dir_all(&core)?;
-    for part in ["Cargo.toml", "build.rs", "proto", "src", "tests"] {
-        copy(&source().join(part), &core.join(part))?;
+/// Makes a workspace with one copy of this crate for each mutation, so that one build serves all.
+fn make_mutants(root: &Path) -> io::Result<()> {
+    for (number, Mutation { file, code, replacement, .. }) in MUTATIONS.iter().enumerate() {
+        let name = format!("mutant-{number}");
+        let mutant = root.join(&name);
+        fs::create_dir_all(&mutant)?;
+        for part in ["build.rs", "proto", "src", "tests"] {
+            copy(&source().join(part), &mutant.join(part))?;
+        }
+        let manifest = fs::read_to_string(source().join("Cargo.toml"))?.replace("covey-core", &name);
+        fs::write(mutant.join("Cargo.toml"), manifest + "\n[lib]\nname = \"covey_core\"\n")?;
+        fs::write(mutant.join(file), fs::read_to_string(source().join(file))?.replace(code, replacement))?;
     }
+    let workspace = source().join("../..");
     copy(&workspace.join("Cargo.lock"), &root.join("Cargo.lock"))?;
     let manifest = fs::read_to_string(workspace.join("Cargo.toml"))?;
     let shared =
         &manifest[manifest.find("[workspace.package]").expect("the workspace has shared settings")..];
     fs::write(
         root.join("Cargo.toml"),
-        format!("[workspace]\nresolver = \"3\"\nmembers = [\"core\"]\n{shared}"),
+        format!("[workspace]\nresolver = \"3\"\nmembers = [\"mutant-*\"]\n{shared}"),
     )
 }
 
@@ -76,33 +87,29 @@ fn each_rule_stands_once_in_the_source() -> io::Result<()> {
 }
 
 #[test]
-#[ignore = "needs minutes, to build this crate once for each rule"]
+#[ignore = "needs a minute, to build this crate once for each rule"]
 fn the_simulation_catches_each_missing_rule() -> io::Result<()> {
     let scratch = Path::new(env!("CARGO_TARGET_TMPDIR"));
-    let root = scratch.join("mutant");
-    for Mutation { rule, file, code, replacement, breaks } in MUTATIONS {
-        copy_workspace(&root)?;
-        let file = root.join("core").join(file);
-        fs::write(&file, fs::read_to_string(&file)?.replace(code, replacement))?;
-        let output = Command::new(env!("CARGO"))
-            .args(["test", "--offline", "--test", "simulation", "--target-dir"])
-            .arg(scratch.join(".."))
-            .args(["--", "--skip", "once_failed", "--skip", "same_run"])
-            .env_remove("SIM_SEEDS")
-            .current_dir(&root)
-            .output()?;
-        let report = String::from_utf8_lossy(&output.stdout);
-        let catches: Vec<_> =
-            report.lines().filter(|line| line.starts_with("seed ") && line.contains(breaks)).collect();
-        assert!(
-            !catches.is_empty(),
-            "{rule} was not missed:\n{report}{}",
-            String::from_utf8_lossy(&output.stderr)
-        );
+    let root = scratch.join("mutants");
+    make_mutants(&root)?;
+    let output = Command::new(env!("CARGO"))
+        .args(["test", "--offline", "--no-fail-fast", "--test", "simulation", "--target-dir"])
+        .arg(scratch.join(".."))
+        .arg("--")
+        .args(MUTATIONS.iter().map(|mutation| mutation.scenario))
+        .env("SIM_SEEDS", "0")
+        .env("RUST_BACKTRACE", "0")
+        .current_dir(&root)
+        .output()?;
+    let stdout = String::from_utf8_lossy(&output.stdout);
+    let reports: Vec<_> = stdout.split("\nrunning ").skip(1).collect();
+    assert_eq!(reports.len(), MUTATIONS.len(), "{}", String::from_utf8_lossy(&output.stderr));
+    for (Mutation { rule, scenario, breaks, .. }, report) in MUTATIONS.iter().zip(reports) {
+        let failure = report.split("---- scenarios::").find(|failure| failure.starts_with(scenario));
+        let catch = failure.and_then(|failure| failure.lines().find(|line| line.contains(breaks)));
         println!(
-            "without the rule \"{rule}\", {} runs fail, such as\n    {}",
-            catches.len(),
-            catches[catches.len() - 1]
+            "without {rule:?}: {}",
+            catch.unwrap_or_else(|| panic!("{rule:?} was not missed: {report}"))
         );
     }
     fs::remove_dir_all(root)

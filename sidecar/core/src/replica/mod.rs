@@ -127,9 +127,11 @@ impl Replica {
         let rival = held.filter(|held| held.version == entry.version).map(|held| held.body);
         match (entry.body, rival) {
             // Every member has the deadline, and goes by its own clock.
-            (Body::Dead(Cause::Expired), Some(Body::Live(_)))
-            | (Body::Live(_), Some(Body::Dead(Cause::Expired))) => {
-                return Outcome::Known;
+            (Body::Dead(Cause::Expired), Some(Body::Live(_))) => return Outcome::Known,
+            (Body::Live(value), Some(Body::Dead(Cause::Expired))) => {
+                if value.is_expired(self.clock.time()) {
+                    return Outcome::Known;
+                }
             }
             // A read-only member holds nothing that its source does not.
             (Body::Dead(Cause::Withheld), Some(Body::Live(_))) if self.config.read_only => {}

@@ -187,7 +187,10 @@ impl World {
                     self.running().filter(|(_, node)| has_it(node)).map(|(id, _)| id).chain(departed);
                 let holders: BTreeSet<_> =
                     holders.filter(|id| self.cluster.members[*id] == Role::Core).collect();
-                holders.len() > replicas.min(self.replicas()) / 2
+                // Discovery takes a moment to tell of a new replica.
+                let untold =
+                    self.scaled_out_at.is_some_and(|scaled| at < scaled + Duration::from_millis(200));
+                holders.len() > (replicas.min(self.replicas()) - usize::from(untold)) / 2
             }
             Ack::All => {
                 let report = writer.report();

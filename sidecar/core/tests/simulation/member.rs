@@ -190,7 +190,8 @@ impl World {
     pub fn react(&mut self, id: Id) {
         let Some(process) = &mut self.members[id].process else { return };
         let events: Vec<_> = std::iter::from_fn(|| process.node.next_event()).collect();
-        process.witness.check(id, &mut self.ledger, events.contains(&Event::ClockReset));
+        let joining = process.node.state() == State::Joining;
+        process.witness.check(id, &mut self.ledger, joining, events.contains(&Event::ClockReset));
         self.check_bounds(id);
         for event in events {
             if !matches!(event, Event::Wake(_)) {

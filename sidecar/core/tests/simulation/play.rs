@@ -62,7 +62,7 @@ impl World {
                 [Stop(id), LoseDisk(id)].into_iter().for_each(|step| self.perform(step));
             }
             ScaleOut(id) => {
-                self.members[id].scaled_in = false;
+                (self.members[id].scaled_in, self.scaled_out_at) = (false, Some(self.now));
                 self.start(id);
             }
             HideAddresses => self.addresses_hidden = true,

@@ -57,14 +57,14 @@ impl Witness {
     /// Notes what loading a disk has done, which no reader saw.
     pub fn take_stock(&mut self, ledger: &mut Ledger) {
         while let Ok(change) = self.changes.try_recv() {
-            self.seen.insert(change.key.clone(), note(&change, self.read_only, ledger));
+            self.seen.insert(change.key.clone(), note(&change, self.read_only, true, ledger));
         }
     }
 
     /// A member that resets its clock takes back what the wrong time has done, so its keys start afresh.
-    pub fn check(&mut self, id: Id, ledger: &mut Ledger, clock_was_reset: bool) {
+    pub fn check(&mut self, id: Id, ledger: &mut Ledger, joining: bool, clock_was_reset: bool) {
         while let Ok(change) = self.changes.try_recv() {
-            let (mark, key) = (note(&change, self.read_only, ledger), &change.key);
+            let (mark, key) = (note(&change, self.read_only, joining, ledger), &change.key);
             if let Some(before) = self.latest(key).filter(|_| change.fate.is_ok()) {
                 assert!(
                     mark >= before,
@@ -86,13 +86,19 @@ impl Witness {
     }
 }
 
-fn note(Change { key, version, fate }: &Change, read_only: bool, ledger: &mut Ledger) -> Mark {
+fn note(Change { key, version, fate }: &Change, read_only: bool, joining: bool, ledger: &mut Ledger) -> Mark {
     match fate {
         Ok((bytes, deadline)) => {
             ledger.record(key, *version, Some(Value { bytes, content_type: None, deadline: *deadline }));
         }
         // What a read-only member evicts is gone from that member alone.
-        Err(Cause::Evicted) if !read_only => _ = ledger.record(key, *version, None),
+        Err(Cause::Evicted) if read_only => {}
+        // No reader sees what a joiner evicts, and its source may hand it over again.
+        Err(Cause::Evicted) if joining => {
+            ledger.record(key, *version, None).lost = true;
+            return Mark { version: *version, dead: false };
+        }
+        Err(Cause::Evicted) => _ = ledger.record(key, *version, None),
         Err(_) => {}
     }
     Mark { version: *version, dead: fate.as_ref().is_err_and(|cause| *cause != Cause::Withheld) }

@@ -38,6 +38,7 @@ pub struct World {
     pub tally: Tally,
     pub load: Load,
     pub is_acting: bool,
+    pub scaled_out_at: Option<Duration>,
     pub addresses_hidden: bool,
     /// The members have agreed, and nothing has gone wrong since.
     pub is_calm: bool,
@@ -60,6 +61,7 @@ impl World {
             tally: Tally::default(),
             load: Load::None,
             is_acting: false,
+            scaled_out_at: None,
             addresses_hidden: false,
             is_calm: false,
             wrong_clock: None,
