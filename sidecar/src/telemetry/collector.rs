@@ -70,15 +70,24 @@ impl Signal {
             .is_none_or(|list| list.split(',').any(|name| name.trim().eq_ignore_ascii_case("otlp")));
         let disabled = variable("OTEL_SDK_DISABLED").is_some_and(|value| value.eq_ignore_ascii_case("true"));
         let Some(text) = self.setting("ENDPOINT").filter(|_| wanted && !disabled) else { return Ok(None) };
-        let endpoint = text.parse::<http::Uri>().ok();
+        let insecure = self.setting("INSECURE").is_some_and(|value| value.eq_ignore_ascii_case("true"));
+        let scheme = match (text.contains("://"), insecure) {
+            (true, _) => "",
+            (false, true) => "http://",
+            (false, false) => "https://",
+        };
+        let endpoint = format!("{scheme}{text}").parse::<http::Uri>().ok();
         let endpoint = endpoint.filter(|uri| matches!(uri.scheme_str(), Some("http" | "https")));
-        let endpoint = endpoint.ok_or(SetupError::Endpoint(text))?;
+        let endpoint = endpoint.ok_or_else(|| SetupError::Endpoint(text.clone()))?;
         let protocol = match self.setting("PROTOCOL").map(|name| name.to_ascii_lowercase()).as_deref() {
             None => usual_protocol(&endpoint),
             Some("grpc") => Protocol::Grpc,
             Some("http/protobuf") => Protocol::Http,
             Some(other) => return Err(SetupError::Protocol(other.into())),
         };
+        if protocol == Protocol::Http && !scheme.is_empty() {
+            return Err(SetupError::Endpoint(text));
+        }
         let timeout = milliseconds(self.setting("TIMEOUT")).unwrap_or(DEFAULT_TIMEOUT);
         Ok(Some(Collector { endpoint, protocol, timeout }))
     }

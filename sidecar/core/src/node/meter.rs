@@ -24,20 +24,19 @@ pub(super) struct Meter {
     peers: BTreeMap<String, (PeerCounters, Duration)>,
     /// Where the log's head was, and when it was first seen there.
     marks: VecDeque<(Seq, Duration)>,
+    ticked_at: Duration,
 }
 
 impl Meter {
     pub fn of(&mut self, member: &wire::Member) -> &mut PeerCounters {
-        &mut self.entry(member).0
-    }
-
-    fn entry(&mut self, member: &wire::Member) -> &mut (PeerCounters, Duration) {
         let named = !member.edge && (self.peers.len() < MOST_NAMES || self.peers.contains_key(&member.name));
         let name = if named { &member.name } else { OTHER_PEERS };
         if !self.peers.contains_key(name) {
             self.peers.insert(name.into(), Default::default());
         }
-        self.peers.get_mut(name).expect("it was inserted above")
+        let (counters, seen) = self.peers.get_mut(name).expect("it was inserted above");
+        *seen = self.ticked_at;
+        counters
     }
 
     fn mark(&mut self, head: Seq, needed_from: Seq, now: Duration) {
@@ -70,7 +69,8 @@ impl Node {
         let (now, head) = (self.uptime(), self.replica.head());
         let slowest = self.peers.values().filter_map(positions).map(|(_, confirmed)| confirmed).min();
         self.meter.mark(head, slowest.unwrap_or(head), now);
-        self.peers.values().for_each(|peer| self.meter.entry(&peer.member).1 = now);
+        self.meter.ticked_at = now;
+        self.peers.values().for_each(|peer| _ = self.meter.of(&peer.member));
         self.meter.peers.retain(|_, (_, seen)| now.saturating_sub(*seen) < REMEMBERED);
     }
 

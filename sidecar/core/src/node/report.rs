@@ -109,12 +109,16 @@ impl Node {
         );
         let leaders =
             members.iter().filter(|member| member.state == State::Ready && !member.edge && !member.read_only);
+        // A member outside the mesh may have been given one seed, so it takes its source's word.
+        let source = self.source().filter(|_| !self.replica.config.is_voter());
+        let population = source.map_or_else(|| self.population(), |source| source.status.population as usize);
+        let voters = members.iter().filter(|member| !member.edge && !member.read_only).count();
         Report {
             state: self.state,
             waiting_for: self.waiting_for(),
             leader: leaders.map(|member| &member.name).min().cloned(),
             digest: self.replica.digest.root(),
-            population: self.population(),
+            population: population.max(voters),
             members,
         }
     }

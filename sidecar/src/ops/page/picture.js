@@ -32,7 +32,7 @@ function label(name) {
 
 /** @type {(at: Point, radius: number, classes: string, mark: string, name: string) => Element} */
 function dot(at, radius, classes, mark, name) {
-  const above = radius > 20 && at.y < CENTRE.y - 1;
+  const above = at.y < CENTRE.y - 1;
   return shape(
     "g",
     { class: classes, transform: `translate(${at.x} ${at.y})` },
@@ -78,7 +78,7 @@ export function draw(svg, status) {
   const drawnEdges = edges.slice(0, edges.length > MOST_EDGES ? MOST_EDGES - 1 : MOST_EDGES);
   const missing = Math.min(missingCores(status), MOST_CORES - cores.length);
   // An edge's source takes the place that faces it.
-  cores.sort((a, b) => Number(b.direct) - Number(a.direct));
+  if (self.role === "edge") cores.sort((a, b) => Number(b.direct) - Number(a.direct));
   const inner = ring(cores.length + missing, edges.length > 0 ? 420 : CENTRE.x);
   const outer = arc(Math.min(edges.length, MOST_EDGES));
   const places = new Map([

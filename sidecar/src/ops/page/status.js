@@ -67,18 +67,27 @@ export const visible = (text) =>
 const isSkewed = (status, member) => Math.abs(member.clockSkewMs) > status.maxClockSkewMs;
 
 /** @type {(member: Member) => boolean} */
+const isInMesh = (member) => member.role === "core" && !member.readOnly;
+
+/** @type {(member: Member) => boolean} */
 const differs = (member) => member.state === "ready" && member.agrees === false;
+
+/**
+ * Writable core members all have sessions with each other, unless the network forbids it.
+ * @type {(status: Status, member: Member) => boolean}
+ */
+const isCutOff = ({ members: [self] }, member) => !member.direct && isInMesh(self) && isInMesh(member);
 
 /** @type {(status: Status, member: Member) => Tone} */
 export function tone(status, member) {
   if ((status.state === "ready" && differs(member)) || isSkewed(status, member)) return "bad";
+  if (isCutOff(status, member)) return "busy";
   return member.state === "ready" && member.lagMs < NOTABLE_LAG_MS ? "good" : "busy";
 }
 
 /** @param {Status} status */
 export function missingCores(status) {
-  const present = status.members.filter((member) => member.role === "core" && !member.readOnly);
-  return Math.max(0, status.coresExpected - present.length);
+  return Math.max(0, status.coresExpected - status.members.filter(isInMesh).length);
 }
 
 /**
@@ -97,6 +106,8 @@ export function problems(status) {
       found.push(`The clock of ${member.name} is off by ${duration(member.clockSkewMs)}.`);
     } else if (status.state === "ready" && differs(member)) {
       found.push(`${member.name} holds other entries than this member.`);
+    } else if (isCutOff(status, member)) {
+      found.push(`${member.name} is reached only through a peer.`);
     } else if (member.state === "ready" && member.lagMs >= NOTABLE_LAG_MS) {
       found.push(`${member.name} is ${duration(member.lagMs)} behind.`);
     }
