@@ -199,6 +199,7 @@ pub enum Event {
 
 /// What a session has to send.
 #[derive(Debug)]
+#[allow(clippy::large_enum_variant, reason = "a box would cost an allocation for each frame")]
 pub enum Outgoing {
     Frame(wire::frame::Body),
     /// Nothing until an [`Event::Wake`].

@@ -114,10 +114,8 @@ impl Node {
     /// A member outside the mesh leaves the waiting to its source.
     fn delegates(&self, waiter: &Waiter) -> bool {
         let config = &self.replica.config;
-        !config.is_voter()
-            && !matches!(waiter.client, Client::Peer { .. })
-            && waiter.reach != Reach::Receiver
-            && !(waiter.reach == Reach::Disk && config.has_disk)
+        let ends_here = waiter.reach == Reach::Receiver || (waiter.reach == Reach::Disk && config.has_disk);
+        !(config.is_voter() || ends_here || matches!(waiter.client, Client::Peer { .. }))
     }
 
     /// The members whose confirmation counts.

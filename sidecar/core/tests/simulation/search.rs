@@ -5,7 +5,7 @@ use std::ops::Range;
 use crate::chaos::generate;
 use crate::play::play;
 
-/// Seeds that once failed.
+/// Seeds that once failed. A change to the protocol changes their runs, but not their scenarios.
 const REGRESSIONS: &[u64] = &[263, 346, 395, 410, 997, 1126, 1286, 1312, 1508, 1781, 1998, 2259, 2436];
 const MOST_FAILURES: usize = 20;
 

@@ -64,7 +64,10 @@ impl Witness {
     /// A member that resets its clock takes back what the wrong time has done, so its keys start afresh.
     pub fn check(&mut self, id: Id, ledger: &mut Ledger, joining: bool, clock_was_reset: bool) {
         while let Ok(change) = self.changes.try_recv() {
-            let (mark, key) = (note(&change, self.read_only, joining, ledger), &change.key);
+            let (mut mark, key) = (note(&change, self.read_only, joining, ledger), &change.key);
+            // A version that arrives expired by a faster clock has not been served here, and still may be.
+            mark.dead &= change.fate != Err(Cause::Expired)
+                || self.latest(key).is_some_and(|seen| seen.version == mark.version);
             if let Some(before) = self.latest(key).filter(|_| change.fate.is_ok()) {
                 assert!(
                     mark >= before,
