@@ -62,7 +62,7 @@ impl Namespace {
 
     /// Creates a pod and waits until it is Ready.
     pub fn start(&self, pod: &Value) -> Result<()> {
-        self.applying(pod).run()?;
+        eventually("the pod is admitted", || self.applying(pod).run().map(|_| true));
         let name = format!("pod/{}", text(&pod["metadata"]["name"]));
         eventually(&format!("{name} is Ready"), || {
             Ok(condition(&self.get(&name)?, "Ready")["status"] == "True")
