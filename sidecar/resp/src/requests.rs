@@ -82,6 +82,23 @@ impl Requests {
         self.spans.clear();
     }
 
+    /// The first argument of each request that has arrived, as far as they are short and well-formed.
+    /// It is usually a key. No limit is checked, so it serves only as a hint.
+    #[inline]
+    pub fn upcoming(&self) -> impl Iterator<Item = &[u8]> {
+        let mut rest = &self.buffer[self.start..];
+        std::iter::from_fn(move || {
+            let [b'*', count @ b'2'..=b'9', b'\r', b'\n'] = *rest.split_off(..4)? else { return None };
+            let mut word = || {
+                let (len, header) = bulk_header(rest, &Limits::NONE).ok()??;
+                rest.split_off(..len.checked_add(header + 2)?)?.get(header..header + len)
+            };
+            let (_name, argument) = (word()?, word()?);
+            (b'2'..count).try_for_each(|_| word().map(drop)).map(|()| argument)
+        })
+        .fuse()
+    }
+
     /// Appends a copy of a request.
     pub fn push(&mut self, request: Request) {
         crate::replies::header(&mut self.buffer, b'*', request.count());

@@ -6,6 +6,7 @@ pub mod atomic;
 mod bulk;
 mod error;
 mod lease;
+mod prefetch;
 mod read;
 mod records;
 mod report;

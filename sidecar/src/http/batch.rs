@@ -79,6 +79,7 @@ pub async fn run(State(api): State<Arc<Api>>, request: Request) -> Result<Respon
         |_| Problem::too_large(format!("a batch may take {}; split it", format_size(limit as u64)));
     let received = api.bodies.read(body, limit, too_large).await?;
     let operations = parse(&received.bytes, api.cache.max_value_size())?;
+    api.cache.prefetch(operations.iter().map(|(key, _)| Key::new(key)));
 
     let mut document = Vec::with_capacity(operations.len() * 192 + 16);
     document.extend_from_slice(br#"{"results":["#);

@@ -17,6 +17,9 @@ use super::waits::{Proposal, Waits};
 use super::{ClientId, Front, STRANGERS_LIMITS};
 use crate::cache::{Error, Expiry, Put};
 
+/// How many keys of a pipeline are fetched from memory together.
+const LOOKAHEAD: usize = 32;
+
 /// Why no more commands can run for now.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Pause {
@@ -87,7 +90,9 @@ impl Session {
         self.send_invalidations();
         // For a client that does not read, requests or replies pile up: whichever take less room.
         let backlog = input.unread().max(BUFFER);
+        let mut prefetched = 0;
         let pause = loop {
+            prefetched = if prefetched > 1 { prefetched - 1 } else { self.prefetch(input) };
             let step = if self.out.unsent().len() >= backlog {
                 Err(Pause::Backlog)
             } else if self.script.is_some() {
@@ -106,6 +111,17 @@ impl Session {
         self.front.traffic.commands.inc_by(std::mem::take(&mut self.uncounted));
         self.send_invalidations();
         if self.waits.is_empty() { pause } else { Pause::Waiting }
+    }
+
+    /// Prepares for the keys of a pipeline, and gives the number of requests that this covers.
+    fn prefetch(&self, input: &Requests) -> usize {
+        let mut covered = 0;
+        if self.is_admitted && input.upcoming().nth(1).is_some() {
+            self.front.cache.prefetch(
+                input.upcoming().take(LOOKAHEAD).inspect(|_| covered += 1).map(|name| self.key(name)),
+            );
+        }
+        covered
     }
 
     /// Waits for the commands that other members have a say in, and replies to them.

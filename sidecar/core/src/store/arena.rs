@@ -6,6 +6,7 @@
 
 use std::collections::BTreeMap;
 
+use prefetch_index::prefetch_index;
 use slab::Slab;
 
 use super::record::{self, Record};
@@ -15,6 +16,7 @@ const OFFSET_BITS: u32 = 14;
 const PAGE: usize = 1 << OFFSET_BITS;
 /// Compaction keeps garbage below one part in this many.
 const GARBAGE_SHARE: usize = 12;
+const CACHE_LINE: usize = 64;
 const NEVER: Millis = Millis(u64::MAX);
 
 /// Where a record is: one bit for the arena of the dead, 17 for the page, 14 for the offset.
@@ -84,6 +86,11 @@ impl Arena {
         Record(&self.pages[place.page()].bytes[place.offset()..])
     }
 
+    /// Starts to fetch a record of the usual size into the processor's cache.
+    pub fn prefetch(&self, place: Place) {
+        prefetch(&self.pages[place.page()].bytes, place.offset());
+    }
+
     pub fn bytes_mut(&mut self, place: Place) -> &mut [u8] {
         &mut self.pages[place.page()].bytes[place.offset()..]
     }
@@ -95,6 +102,8 @@ impl Arena {
         let bytes = &mut self.pages[page].bytes;
         let offset = bytes.len();
         bytes.resize(offset + size, 0);
+        // The next record will go there.
+        prefetch(bytes, offset + size);
         self.held += size;
         self.place(page, offset)
     }
@@ -207,4 +216,9 @@ impl Arena {
         self.soonest = self.pages.iter().map(|(_, page)| page.soonest).min().unwrap_or(NEVER);
         expired
     }
+}
+
+/// The offset may lie beyond the bytes.
+fn prefetch(bytes: &[u8], offset: usize) {
+    (0..4).for_each(|line| prefetch_index(bytes, offset + line * CACHE_LINE));
 }

@@ -5,9 +5,11 @@
 mod arena;
 mod heat;
 mod index;
+mod prefetch;
 mod record;
 mod sections;
 mod shard;
+mod table;
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -20,7 +22,8 @@ use parking_lot::{Mutex, MutexGuard};
 pub(crate) use arena::{Bookmark, Place};
 use heat::{Heat, Hints};
 pub(crate) use record::Marks;
-pub(crate) use shard::{Footprint, Shard, TableHash};
+pub(crate) use shard::{Footprint, Shard};
+pub(crate) use table::TableHash;
 
 use crate::digest::{KeyHash, SHARDS};
 use crate::{Entry, Key, Millis, Value, Version};
@@ -28,6 +31,7 @@ use crate::{Entry, Key, Millis, Value, Version};
 #[derive(Debug)]
 pub struct Store {
     shards: Box<[Mutex<Shard>]>,
+    seed: u64,
     /// The replica's steady time, below which a reader's clock is not believed.
     time: AtomicU64,
     epoch: AtomicU8,
@@ -46,6 +50,7 @@ impl Store {
     pub(crate) fn new(seed: u64) -> Self {
         Self {
             shards: (0..SHARDS).map(|_| Mutex::new(Shard::new(seed))).collect(),
+            seed,
             time: AtomicU64::new(0),
             epoch: AtomicU8::new(1),
             hinting: AtomicBool::new(false),

@@ -3,28 +3,17 @@
 //! A shard holds what it is given; what wins is decided in the replica. A [`Place`] stays valid until its
 //! record is replaced, removed or requeued, or until [`Shard::tidy`].
 
-use hashbrown::HashTable;
 use slab::Slab;
-use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::arena::{Arena, Bookmark, Place};
 use super::heat::{Heat, Hints};
 use super::index::{Index, Places};
 use super::record::{self, LONGEST_INLINE, Marks, Record};
+use super::table::{Table, TableHash};
 use crate::{Entry, Key, Millis, Space};
 
 /// Keeping the index slows writes, so it is dropped after this many sweeps without a scan.
 const INDEX_PATIENCE: u32 = 6000;
-
-/// A key's hash in the table. It has a secret seed, so that chosen keys cannot crowd one bucket.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct TableHash(u64);
-
-impl TableHash {
-    pub(super) fn of(key: Key, seed: u64) -> Self {
-        Self(xxh3_64_with_seed(key.name, seed ^ u64::from(key.space.0)))
-    }
-}
 
 /// The bytes that a shard answers for.
 #[derive(Clone, Copy, Debug, Default)]
@@ -53,7 +42,7 @@ impl Arenas {
 #[derive(Debug)]
 pub(crate) struct Shard {
     seed: u64,
-    table: HashTable<Place>,
+    table: Table<Place>,
     arenas: Arenas,
     spills: Slab<Box<[u8]>>,
     spilled_bytes: usize,
@@ -67,7 +56,7 @@ impl Shard {
     pub(super) fn new(seed: u64) -> Self {
         Self {
             seed,
-            table: HashTable::new(),
+            table: Table::new(),
             arenas: Arenas([Arena::new(false), Arena::new(true)]),
             spills: Slab::new(),
             spilled_bytes: 0,
@@ -85,7 +74,7 @@ impl Shard {
 
     pub fn footprint(&self) -> Footprint {
         let dead = self.arenas.of(false).held();
-        let tables = self.table.allocation_size() + self.index.as_ref().map_or(0, Index::bytes);
+        let tables = self.table.bytes() + self.index.as_ref().map_or(0, Index::bytes);
         Footprint { all: self.arenas.of(true).held() + dead + self.spilled_bytes + tables, dead }
     }
 
@@ -94,15 +83,26 @@ impl Shard {
     }
 
     pub fn find(&self, hash: TableHash, key: Key) -> Option<Place> {
-        self.table.find(hash.0, |place| self.record(*place).key() == key).copied()
+        self.table.candidates(hash).find(|place| {
+            // The value is fetched while the key is compared.
+            self.arenas.of(place.is_live()).prefetch(*place);
+            self.record(*place).key() == key
+        })
+    }
+
+    pub(super) fn prefetch_slot(&self, hash: TableHash) {
+        self.table.prefetch(hash);
+    }
+
+    pub(super) fn prefetch_record(&self, hash: TableHash) {
+        if let Some(place) = self.table.candidates(hash).next() {
+            self.arenas.of(place.is_live()).prefetch(place);
+        }
     }
 
     /// The records whose key has this hash: nearly always one or none.
     pub fn with_hash(&self, hash: TableHash) -> impl Iterator<Item = Place> {
-        self.table
-            .iter_hash(hash.0)
-            .copied()
-            .filter(move |place| self.hash(self.record(*place).key()) == hash)
+        self.table.candidates(hash).filter(move |place| self.hash(self.record(*place).key()) == hash)
     }
 
     pub fn record(&self, place: Place) -> Record<'_> {
@@ -160,14 +160,11 @@ impl Shard {
 
     /// Points the table and the index at a key's new record, and discards its old one.
     fn repoint(&mut self, hash: TableHash, old: Option<Place>, new: Option<Place>) {
-        let (arenas, seed) = (&self.arenas, self.seed);
-        match (old.and_then(|old| self.table.find_entry(hash.0, |place| *place == old).ok()), new) {
-            (Some(mut slot), Some(new)) => *slot.get_mut() = new,
-            (Some(slot), None) => _ = slot.remove(),
-            (None, Some(new)) => {
-                self.table
-                    .insert_unique(hash.0, new, |place| TableHash::of(arenas.record(*place).key(), seed).0);
-            }
+        let arenas = &self.arenas;
+        match (old, new) {
+            (Some(old), Some(new)) => self.table.replace(hash, old, new),
+            (Some(old), None) => self.table.remove(hash, old),
+            (None, Some(new)) => self.table.insert(hash, new),
             (None, None) => {}
         }
         if let Some(index) = &mut self.index {
@@ -232,10 +229,7 @@ impl Shard {
     /// Gives back memory that is no longer needed.
     pub fn sweep(&mut self) {
         while self.tidy() {}
-        if self.table.len() < self.table.capacity() / 4 {
-            let (arenas, seed) = (&self.arenas, self.seed);
-            self.table.shrink_to_fit(|place| TableHash::of(arenas.record(*place).key(), seed).0);
-        }
+        self.table.shrink();
         if self.spills.is_empty() {
             self.spills.shrink_to_fit();
         }

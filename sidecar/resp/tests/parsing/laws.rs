@@ -11,6 +11,7 @@ pub fn parse(input: &[u8], chunk: usize) -> (Vec<Words>, Option<ProtocolError>) 
     let (mut requests, mut parsed) = (Requests::default(), Vec::new());
     for bytes in input.chunks(chunk) {
         requests.buffer().extend_from_slice(bytes);
+        assert!(requests.upcoming().map(<[u8]>::len).sum::<usize>() <= requests.unread());
         loop {
             let request = match requests.peek(&LIMITS) {
                 Ok(Some(request)) => request,

@@ -37,6 +37,7 @@ pub fn get(session: &mut Session, request: Request) -> Done {
 
 pub fn mget(session: &mut Session, request: Request) -> Done {
     let (start, limit) = (session.out.unsent().len(), session.front.budget.limit);
+    session.front.cache.prefetch(request.words(1).map(|name| session.key(name)));
     session.out.array(request.count() - 1);
     for name in request.words(1) {
         send_value(session, name)?;
