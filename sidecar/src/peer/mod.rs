@@ -11,10 +11,10 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 use covey_config::Settings;
-use covey_core::wire::Frame;
 use covey_core::wire::frame::Body;
+use covey_core::wire::{Frame, Purpose};
 use covey_core::{Loss, SessionId};
-use futures::Stream;
+use futures::{Stream, StreamExt};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_util::sync::CancellationToken;
 use tonic::Streaming;
@@ -53,8 +53,21 @@ impl Transport {
 
     /// HTTP/2 pulls from this only as fast as the peer reads, which is what makes batches adapt.
     fn outgoing(&self, session: SessionId) -> Pin<Box<dyn Stream<Item = Frame> + Send>> {
-        let hub = self.hub.clone();
-        Box::pin(futures::stream::poll_fn(move |context| hub.poll_frame(session, context)))
+        let (hub, mut was_live) = (self.hub.clone(), false);
+        let frames = futures::stream::poll_fn(move |context| hub.poll_frame(session, context));
+        Box::pin(frames.then(move |frame| {
+            // A round gives way to requests at each chunk, but not while they write so much that the
+            // stream would then fall off the log.
+            let load = heavy_load(&frame);
+            let gives_way = load == Some(Purpose::Round) && !was_live;
+            was_live = load == Some(Purpose::Live);
+            async move {
+                if gives_way {
+                    tokio::task::yield_now().await;
+                }
+                frame
+            }
+        }))
     }
 
     async fn deliver(&self, session: SessionId, mut incoming: Streaming<Frame>) -> Loss {
@@ -64,13 +77,21 @@ impl Transport {
                 Ok(None) => return Loss::Broken("it ended the session".into()),
                 Err(status) => return broken(&status),
             };
-            let is_heavy = matches!(&frame.body, Some(Body::Batch(batch)) if batch.count > 100);
+            let is_heavy = heavy_load(&frame).is_some();
             self.hub.receive(session, frame);
             if is_heavy {
                 // A bootstrap must not keep requests on this thread waiting.
                 tokio::task::yield_now().await;
             }
         }
+    }
+}
+
+/// The purpose of a batch that takes long enough to hold up a request.
+fn heavy_load(frame: &Frame) -> Option<Purpose> {
+    match &frame.body {
+        Some(Body::Batch(batch)) if batch.count > 100 => Some(batch.purpose()),
+        _ => None,
     }
 }
 
