@@ -32,20 +32,22 @@ pub async fn growth_per_key(server: Endpoint, keys: usize) -> Result<Figure> {
 
 /// Writes ten times the limit, in values whose size changes after each fifth.
 pub async fn under_a_limit(report: &mut Report) -> Result<()> {
-    const LIMIT: usize = 256 << 20;
-    let runs = [("100-byte values", [100; 5]), ("values of 100 B to 200 KB", [100, 5000, 700, 200_000, 100])];
-    for (values, sizes) in runs {
-        let covey = Covey::start(&[&format!("--max-memory={LIMIT}")]).await?;
+    let (steady, shifting) = (("100 B", [100; 5]), ("100 B to 200 KB", [100, 5000, 700, 200_000, 100]));
+    for (mebibytes, (values, sizes)) in [(256, steady), (256, shifting), (32, shifting)] {
+        let limit = mebibytes << 20;
+        let covey = Covey::start(&[&format!("--max-memory={limit}")]).await?;
         let (idle, mut next) = (covey.pid().resident_bytes()?, 0);
         for size in sizes {
-            let keys = 2 * LIMIT / (KEY.len() + size);
+            let keys = 2 * limit / (KEY.len() + size);
             load::fill(covey.resp(), next..next + keys, size)?;
             next += keys;
         }
-        ensure!(covey.stat("memoryBytes").await? > 0.9 * LIMIT as f64, "the member does not use its limit");
-        let [peak, limit] = [covey.pid().peak_resident_bytes()? - idle, LIMIT as f64]
-            .map(|bytes| Figure::new(bytes / MIB, " MiB"));
-        report.compare(&format!("peak memory above idle, {values}"), peak, "the limit", limit, AtMost(1.15));
+        ensure!(covey.stat("memoryBytes").await? > 0.9 * limit as f64, "the member does not use its limit");
+        let peak = covey.pid().peak_resident_bytes()? - idle;
+        let [peak, limit] = [peak, limit as f64].map(|bytes| Figure::new(bytes / MIB, " MiB"));
+        let (name, against) =
+            (format!("peak memory above idle, values of {values}"), format!("a limit of {mebibytes}Mi"));
+        report.compare(&name, peak, &against, limit, AtMost(1.15));
     }
     Ok(())
 }
