@@ -1,6 +1,7 @@
 //! Spans at a real OTLP receiver.
 
 use std::collections::BTreeSet;
+use std::time::Instant;
 
 use anyhow::Result;
 use covey_e2e::group;
@@ -21,7 +22,8 @@ async fn bootstrap_replication_and_anti_entropy_each_have_a_span() -> Result<()>
     let receiver = Receiver::bind(([127, 0, 0, 1], 0).into()).await?;
     let [mut a, mut b] = group::plan(&["--anti-entropy-interval=200ms"])?;
     export_to(&mut a, &receiver.endpoint());
-    export_to(&mut b, &receiver.endpoint());
+    // For gRPC the scheme may be left out.
+    export_to(b.env("OTEL_EXPORTER_OTLP_INSECURE", true), &receiver.address().to_string());
     a.seeds(&[]).start().await?;
     a.fill("key/", 10, 10).await?;
     b.start().await?;
@@ -37,6 +39,8 @@ async fn bootstrap_replication_and_anti_entropy_each_have_a_span() -> Result<()>
         })
         .await?;
     }
+    let from_b = || receiver.spans().iter().any(|span| span.resource["service.instance.id"] == "b");
+    until("a span from b", || async { Ok(from_b()) }).await?;
     assert_eq!(receiver.wait_for("covey.bootstrap").await?.resource["service.name"], "covey");
     Ok(())
 }
@@ -70,9 +74,57 @@ async fn a_traced_write_is_followed_to_every_member() -> Result<()> {
 }
 
 #[tokio::test]
+async fn traced_writes_that_share_a_batch_are_each_followed() -> Result<()> {
+    let receiver = Receiver::bind(([127, 0, 0, 1], 0).into()).await?;
+    let mut members = group::plan::<2>(&["--replication-interval=1h", "--anti-entropy-interval=0"])?;
+    members.iter_mut().for_each(|member| export_to(member, &receiver.endpoint()));
+    group::launch(members.each_mut()).await?;
+    let [a, _] = &members;
+    a.put("starts-the-interval?ack=all", "v").await?;
+    for trace in ["01", "02"] {
+        a.with("traceparent", &TRACEPARENT.replace("ab", trace)).put(trace, "v").await?;
+    }
+    a.put("sends-the-batch?ack=all", "v").await?;
+    let arrived = |trace| {
+        receiver
+            .spans()
+            .iter()
+            .any(|span| span.trace_id == [trace; 16] && span.resource["service.instance.id"] == "b")
+    };
+    until("both traces to reach the peer", || async { Ok(arrived(1) && arrived(2)) }).await
+}
+
+#[tokio::test]
+async fn a_busy_member_makes_few_spans_but_one_for_refused_entries() -> Result<()> {
+    let (receiver, start) = (Receiver::bind(([127, 0, 0, 1], 0).into()).await?, Instant::now());
+    let [mut a, mut b] = group::plan(&["--when-full=reject"])?;
+    export_to(b.set("max-memory", "8Mi"), &receiver.endpoint());
+    group::launch([&mut a, &mut b]).await?;
+    for _ in 0..300 {
+        b.with("traceparent", &TRACEPARENT.replace("01-01", "01-00")).put("k?ack=all", "v").await?;
+    }
+    a.fill("large/", 40, 500_000).await?;
+    let refused = || {
+        receiver
+            .spans()
+            .iter()
+            .any(|span| span.attributes.get("error.type").is_some_and(|kind| kind == "memory"))
+    };
+    until("a span for the refused entries", || async { Ok(refused()) }).await?;
+
+    let spans = receiver.spans();
+    let sent = spans
+        .iter()
+        .filter(|span| span.name == "covey.replication" && !span.attributes.contains_key("error"));
+    assert!(sent.count() as u64 <= 2 * (start.elapsed().as_secs() + 2));
+    assert!(spans.iter().all(|span| span.trace_id != TRACE), "an unsampled request was traced");
+    Ok(())
+}
+
+#[tokio::test]
 async fn a_dead_collector_costs_no_request_and_one_warning() -> Result<()> {
     let (nobody, mut member) = (Port::reserve()?, Member::new("traced")?);
-    export_to(&mut member, &format!("http://{}", nobody.address()));
+    export_to(member.env("OTEL_METRICS_EXPORTER", "none"), &format!("http://{}", nobody.address()));
     member.start().await?;
     let traced = member.with("traceparent", TRACEPARENT);
     for _ in 0..500 {
