@@ -142,7 +142,17 @@ impl Node {
 
     /// Tells the time. Call it before anything that may depend on it.
     pub fn advance(&mut self, now: Now) {
+        let before = self.time();
         self.replica.advance(now);
+        // Peers must learn of a leap before they get anything that it has made expire.
+        if self.time().since(before) > self.replica.config.max_clock_skew {
+            self.peers
+                .keys()
+                .copied()
+                .collect::<Vec<_>>()
+                .into_iter()
+                .for_each(|session| self.heartbeat(session));
+        }
     }
 
     /// The wall time, except that it never goes back.

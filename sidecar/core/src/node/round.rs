@@ -102,8 +102,7 @@ impl Round {
             }
         }
         for (shard, theirs) in live.iter().enumerate() {
-            let surplus = ![0, replica.digest.shards[shard]].contains(theirs);
-            self.surplus |= surplus;
+            self.surplus |= ![0, replica.digest.shards[shard]].contains(theirs);
             match (replica.digest.shards[shard], *theirs) {
                 (ours, theirs) if ours == theirs => {}
                 (0, _) => self.summary.divergent_buckets += 1,
@@ -117,7 +116,7 @@ impl Round {
             let from = match dead.get(shard) {
                 Some(graves) if *graves != replica.digest.graves[shard] => Bookmark::default(),
                 // Expiry is not logged, and a value that expires before its turn must still hide older ones.
-                Some(_) if surplus => replica.store.shard(shard).end(false),
+                Some(_) if *theirs != replica.digest.shards[shard] => replica.store.shard(shard).end(false),
                 _ => continue,
             };
             self.tasks.push_back(Task::Transfer {

@@ -81,7 +81,7 @@ impl Node {
             self.source().is_some_and(|source| source.inbound.synced && source.status.in_step)
         };
         self.in_step_since = is_in_step.then(|| self.in_step_since.unwrap_or(self.uptime()));
-        let pusher = self.source().filter(|source| source.state().is_whole() && !source.inbound.synced);
+        let pusher = self.source().filter(|source| !source.inbound.synced);
         self.replica.bootstrap_from(pusher.filter(|_| self.state == State::Joining).map(Peer::id));
     }
 

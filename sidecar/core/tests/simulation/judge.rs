@@ -7,7 +7,7 @@ use std::time::Duration;
 use covey_core::{Key, Node, State, Version, Walk};
 
 use crate::ledger::{Mark, holds, served};
-use crate::script::{Id, PEER_TIMEOUT};
+use crate::script::{Id, Memory, PEER_TIMEOUT};
 use crate::world::World;
 
 const SETTLING_TIME: Duration = Duration::from_secs(90);
@@ -118,6 +118,8 @@ impl World {
             let anchored = self.members.iter().all(|member| match (&member.process, &member.remains) {
                 (Some(process), _) if member.disk.is_some() => has_it(&process.node) && self.is_calm,
                 (Some(process), _) => has_it(&process.node),
+                // One that returns full may forget more before the value has reached it.
+                (_, Some(remains)) if self.cluster.memory != Memory::Ample => has_it(remains),
                 (_, Some(remains)) => {
                     has_it(remains) || !remains.has_reached(Key::new(key.as_bytes()), mark.version)
                 }
