@@ -46,7 +46,8 @@ fn a_read_only_edge_on_other_ports_follows_and_outlasts_the_core() -> Result<()>
     cache.ready();
     namespace.shell("sessions-1", &put("greeting", "hello")).run()?;
     namespace.expect_value("web", "greeting", "hello");
-    let talk = r#"printf "*2\r\n\$3\r\nGET\r\n\$8\r\ngreeting\r\n"; read -r _; read -r value; echo $value >&3"#;
+    let talk =
+        r#"printf "*2\r\n\$3\r\nGET\r\n\$8\r\ngreeting\r\n"; read -r _; read -r value; echo $value >&3"#;
     let over_redis = namespace.shell("web", &format!("nc 127.0.0.1 6379 -e sh -c '{talk}' 3>&1")).run()?;
     assert_eq!(over_redis.trim(), "hello");
 
