@@ -37,8 +37,8 @@ impl Journal {
             Event::StateChanged(State::Leaving) => info!(member, "handing over"),
             Event::StateChanged(State::Left) => info!(member, "left the cluster"),
             Event::Connected { peer, address } => {
-                if self.connected_at.insert(peer.clone(), Instant::now()).is_none() && !self.is_flapping(peer)
-                {
+                let is_new = self.connected_at.insert(peer.clone(), Instant::now()).is_none();
+                if is_new && !self.is_flapping(peer) {
                     info!(member, peer, %address, "peer connected");
                 }
             }

@@ -1,0 +1,116 @@
+//! What the metrics say in situations whose truth the test knows.
+
+use anyhow::{Context, Result};
+use covey_e2e::authority::Authority;
+use covey_e2e::group;
+use covey_e2e::member::Member;
+use covey_e2e::program::Signal;
+use covey_e2e::wait::until;
+
+async fn reaches(member: &Member, series: &str, wanted: impl Fn(f64) -> bool) -> Result<()> {
+    until(series, || async {
+        let value = member.metric(series).await?;
+        anyhow::ensure!(wanted(value), "it is {value}");
+        Ok(true)
+    })
+    .await
+}
+
+#[tokio::test]
+async fn a_frozen_peer_lags_until_it_thaws_and_a_dead_one_is_missed() -> Result<()> {
+    let [a, mut b] = group::start(&["--replication-timeout=5m"]).await?;
+    let lag = r#"covey_peer_lag_seconds{peer="b"}"#;
+    a.put("first?ack=all", "v").await?;
+
+    b.signal(Signal::STOP)?;
+    a.put("second", "v").await?;
+    reaches(&a, lag, |seconds| seconds > 0.2).await?;
+    b.signal(Signal::CONT)?;
+    reaches(&a, lag, |seconds| seconds == 0.0).await?;
+
+    let errors = r#"covey_peer_errors_total{peer="b"}"#;
+    let before = a.metric(errors).await?;
+    b.kill();
+    reaches(&a, "covey_cores_ready", |ready| ready == 1.0).await?;
+    assert_eq!((a.metric("covey_cores_expected").await?, a.metric(errors).await?), (2.0, before + 1.0));
+    assert!(a.metric(lag).await.is_err(), "a peer that is gone has no lag");
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_joiner_and_its_source_both_tell_its_progress() -> Result<()> {
+    let mut members = group::plan(&["--bootstrap-chunk-size=20", "--replication-timeout=5m"])?;
+    let proxies = group::behind_proxies(&mut members).await?;
+    let [mut a, mut b] = members;
+    a.set("seeds", "").start().await?;
+    a.fill("key/", 3000, 1000).await?;
+    proxies.iter().for_each(|proxy| proxy.stall_after(1 << 20));
+    b.spawn()?;
+    reaches(&b, "covey_bootstrap_progress_ratio", |part| (0.1..0.9).contains(&part)).await?;
+    let pushed = &a.status().await?["members"][1];
+    assert!(pushed["progress"].as_f64().is_some_and(|part| part < 0.9), "{pushed}");
+    proxies.iter().for_each(|proxy| proxy.heal());
+    b.ready().await?;
+    assert_eq!(b.metric("covey_bootstrap_progress_ratio").await?, 1.0);
+    Ok(())
+}
+
+#[tokio::test]
+async fn edges_share_one_label_and_a_write_is_counted_once() -> Result<()> {
+    let [mut a, mut b, mut c] = group::plan(&[])?;
+    a.seeds(&[]).start().await?;
+    for edge in [&mut b, &mut c] {
+        edge.seeds(&[a.peer_address()]).set("role", "edge").start().await?;
+    }
+    b.put("k?ack=all", "v").await?;
+    c.sees("k", Some("v")).await?;
+    let mut counts = Vec::new();
+    for member in [&a, &b, &c] {
+        counts
+            .push([member.metric("covey_puts_total").await?, member.metric("covey_replicated_total").await?]);
+    }
+    assert_eq!(counts, [[0.0, 1.0], [1.0, 0.0], [0.0, 1.0]]);
+    let text = a.ops.send("GET", "/metrics", "").await?.text();
+    assert_eq!(text.matches("{peer=").count(), text.matches(r#"{peer="(others)"}"#).count(), "{text}");
+    assert!(a.metric(r#"covey_peer_sent_bytes_total{peer="(others)"}"#).await? > 0.0);
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_sample_of_requests_is_timed_and_the_certificate_tells_its_end() -> Result<()> {
+    let mut member = Member::new("timed")?;
+    Authority::new("authority")?.equip(&mut member, "cache.example")?;
+    member.set("threads", 1).start().await?;
+    for _ in 0..320 {
+        member.get("k").await?;
+    }
+    let timed = member.metric(r#"covey_http_request_seconds_count{kind="read"}"#).await?;
+    assert!((8.0..=12.0).contains(&timed), "{timed}");
+    assert_eq!(member.metric(r#"covey_http_request_seconds_count{kind="write"}"#).await?, 0.0);
+    let end = rcgen::CertificateParams::default().not_after.unix_timestamp();
+    assert_eq!(member.metric("covey_certificate_expiry_timestamp_seconds").await?, end as f64);
+    Ok(())
+}
+
+#[tokio::test]
+async fn the_manual_and_the_alerts_name_only_metrics_that_exist() -> Result<()> {
+    let mut member = Member::new("described")?;
+    Authority::new("authority")?.equip(&mut member, "cache.example")?;
+    member.start().await?;
+    let page = member.ops.send("GET", "/metrics", "").await?.text();
+    for file in [
+        "docs/metrics.md",
+        "docs/troubleshooting.md",
+        "docs/observability.md",
+        "charts/covey/monitoring/alerts.yaml",
+    ] {
+        let text = std::fs::read_to_string(super::in_repository(file)).context(file)?;
+        let words = text.split(|character: char| !character.is_ascii_lowercase() && character != '_');
+        for name in words.filter(|word| word.starts_with("covey_") && !word.ends_with('_')) {
+            let family =
+                name.trim_end_matches("_total").trim_end_matches("_info").trim_end_matches("_bucket");
+            assert!(page.contains(&format!("# TYPE {family} ")), "{file} names {name}");
+        }
+    }
+    Ok(())
+}
