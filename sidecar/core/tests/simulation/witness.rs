@@ -95,7 +95,7 @@ fn note(Change { key, version, fate }: &Change, read_only: bool, joining: bool, 
             ledger.record(key, *version, Some(Value { bytes, content_type: None, deadline: *deadline }));
         }
         // What a read-only member evicts is gone from that member alone.
-        Err(Cause::Evicted) if read_only => {}
+        Err(Cause::Evicted) if read_only => return Mark { version: *version, dead: !joining },
         // No reader sees what a joiner evicts, and its source may hand it over again.
         Err(Cause::Evicted) if joining => {
             ledger.record(key, *version, None).lost = true;
