@@ -7,6 +7,7 @@ use anyhow::{Result, ensure};
 use covey_e2e::client::Client;
 use covey_e2e::group;
 use covey_e2e::member::Member;
+use covey_e2e::program::Signal;
 use covey_e2e::wait::{until, until_some};
 use futures::future::try_join_all;
 use serde_json::json;
@@ -233,5 +234,47 @@ async fn racing_patches_keep_every_field_and_each_answer_has_its_own() -> Result
     assert_eq!(sizes, (2..=CLIENTS + 1).collect());
     group::converged(&members.each_ref()).await?;
     assert!(members[1].get("doc").await?.unwrap().starts_with(r#"{"big": 12345678901234567890.10,"#));
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_patch_of_a_large_document_moves_under_a_kibibyte_for_each_peer() -> Result<()> {
+    const DOCUMENTS: u64 = 12;
+    let members = group::start::<3>(&[PATIENT]).await?;
+    let document = format!("{:#}", json!({"a": 0, "middle": "x".repeat(100 << 10), "z": 0}));
+    let sent = async || {
+        let stats = try_join_all(members.iter().map(|member| member.json("/v1/stats"))).await?;
+        anyhow::Ok(stats.iter().filter_map(|stats| stats["sentBytes"].as_u64()).sum::<u64>())
+    };
+    for key in 0..DOCUMENTS {
+        members[0].put(&format!("{key}?ack=all"), &document).await?;
+    }
+    group::converged(&members.each_ref()).await?;
+    let (before, expected) = (sent().await?, document.replace('0', "12"));
+    for key in 0..DOCUMENTS {
+        let answer = members[1].send("PATCH", &format!("/v1/kv/{key}?ack=all"), r#"{"a":12,"z":12}"#).await?;
+        assert!(answer.expect(200)?.text() == expected);
+    }
+    let each = (sent().await? - before) / DOCUMENTS / 2;
+    assert!(each < 1024, "{each} bytes");
+    group::converged(&members.each_ref()).await?;
+    assert!(members[2].get("0").await? == Some(expected));
+    Ok(())
+}
+
+#[tokio::test]
+async fn ack_all_on_an_atomic_write_waits_for_a_member_that_the_majority_does_not_need() -> Result<()> {
+    let [a, b, mut c] = group::start(&["--ack-timeout=3s", "--replication-timeout=10m"]).await?;
+    let keys: Vec<_> = (0..30).map(|key| format!("/v1/incr/{key}")).collect();
+    let statuses = async |query: &str| {
+        let send = async |key| anyhow::Ok(a.send("POST", &format!("{key}{query}"), "").await?.status);
+        try_join_all(keys.iter().map(send)).await
+    };
+    assert_eq!(statuses("?ack=all").await?, [200; 30]);
+    assert_eq!([b.count("").await?, c.count("").await?], [30, 30]);
+    c.signal(Signal::STOP)?;
+    let (majority, all) = tokio::try_join!(statuses(""), statuses("?ack=all"))?;
+    assert!(majority.contains(&200));
+    assert_eq!(all, [504; 30]);
     Ok(())
 }

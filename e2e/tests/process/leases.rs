@@ -4,6 +4,8 @@ use anyhow::{Context, Result};
 use covey_e2e::client::Client;
 use covey_e2e::group;
 use covey_e2e::member::Member;
+use covey_e2e::proxy::Proxy;
+use covey_e2e::wait::until;
 use futures::future::try_join_all;
 
 /// Requires a miss that is this caller's to fill, and gives the token.
@@ -54,6 +56,24 @@ async fn a_delete_or_a_write_voids_the_lease() -> Result<()> {
         assert_eq!(a.get("k").await?.as_deref(), left);
     }
     Ok(())
+}
+
+#[tokio::test]
+async fn a_delete_that_is_still_on_its_way_wins_over_the_fill() -> Result<()> {
+    let mut core = Member::new("core")?;
+    let proxy = Proxy::start(core.peer_address()).await?;
+    core.set("advertise", proxy.address()).start().await?;
+    let mut edge = Member::new("edge")?;
+    edge.set("role", "edge").seeds(&[proxy.address()]).start().await?;
+
+    let token = lease(&core, "k?lease=1m").await?;
+    core.put("barrier?ack=all", "").await?;
+    proxy.stall();
+    let deleted = edge.delete("k").await?;
+    until("a later version", || async { Ok(core.put("barrier", "").await? > deleted) }).await?;
+    core.put(&format!("k?lease={token}"), "stale").await?;
+    proxy.heal();
+    core.sees("k", None).await
 }
 
 #[tokio::test]

@@ -23,6 +23,8 @@ pub struct Counters {
     pub bytes_sent: u64,
     /// The part of `bytes_sent` that served a bootstrap or a repair.
     pub repair_bytes_sent: u64,
+    /// Deltas whose base was not here, so that the whole value was asked for.
+    pub delta_misses: u64,
     pub sessions_lost: u64,
 }
 

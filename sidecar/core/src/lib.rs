@@ -10,6 +10,7 @@ mod clock;
 mod config;
 mod counters;
 mod digest;
+mod edit;
 mod entry;
 mod node;
 mod packed;
@@ -20,6 +21,7 @@ mod version;
 
 pub use config::Config;
 pub use counters::{Counters, PeerCounters};
+pub use edit::{Edit, Editor};
 pub use entry::{Body, Cause, Entry, Key, KeyBuf, MAX_CONTENT_TYPE_LEN, MAX_KEY_LEN, Space, Value};
 pub use node::OTHER_PEERS;
 pub use node::{

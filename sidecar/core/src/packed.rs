@@ -13,7 +13,7 @@ use prost::encoding::{decode_varint, encode_varint};
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::{Body, Cause, Entry, Key, MAX_CONTENT_TYPE_LEN, MAX_KEY_LEN, Millis, Space, Stamp};
-use crate::{Value, Version, WriterId, wire};
+use crate::{Seq, Value, Version, WriterId, wire};
 
 pub(crate) const KIND: u8 = 0x07;
 pub(crate) const HAS_DEADLINE: u8 = 0x08;
@@ -48,6 +48,11 @@ pub struct Packer {
     bytes: Vec<u8>,
     count: usize,
     limit: usize,
+    /// The receiver takes deltas, and has the log before this position.
+    pub(crate) covered: Option<Seq>,
+    deltas: Vec<wire::Delta>,
+    /// The values that the deltas stand for count too, which bounds the receiver's work.
+    spared: usize,
 }
 
 impl Packer {
@@ -55,26 +60,17 @@ impl Packer {
     pub const FULL_BYTES: usize = 256 << 10;
 
     pub fn new(limit: usize) -> Self {
-        Self { bytes: Vec::new(), count: 0, limit }
+        Self { bytes: Vec::new(), count: 0, limit, covered: None, deltas: Vec::new(), spared: 0 }
     }
 
     pub fn push(&mut self, entry: Entry) {
-        let value = entry.body.value();
-        let out = &mut self.bytes;
-        out.reserve(64 + entry.key.name.len() + value.map_or(0, |value| value.bytes.len()));
-        out.put_slice(&[tag(entry.body), entry.key.space.0]);
-        out.put_u64_le(entry.version.stamp.0);
-        out.put_u32_le(entry.version.writer.0);
-        put_bytes(out, entry.key.name);
-        if let Some(value) = value {
-            if let Some(deadline) = value.deadline {
-                out.put_u64_le(deadline.0);
-            }
-            if let Some(content_type) = value.content_type {
-                put_bytes(out, content_type);
-            }
-            put_bytes(out, value.bytes);
-        }
+        pack_entry(entry, &mut self.bytes);
+        self.count += 1;
+    }
+
+    pub(crate) fn push_delta(&mut self, delta: wire::Delta, value_len: usize) {
+        self.deltas.push(delta);
+        self.spared += value_len;
         self.count += 1;
     }
 
@@ -83,12 +79,36 @@ impl Packer {
     }
 
     pub fn is_full(&self) -> bool {
-        self.count >= self.limit || self.bytes.len() >= Self::FULL_BYTES
+        self.count >= self.limit || self.bytes.len() + self.spared >= Self::FULL_BYTES
     }
 
     pub fn finish(self) -> wire::Batch {
         let checksum = xxh3_64(&self.bytes);
-        wire::Batch { entries: Bytes::from(self.bytes), checksum, count: self.count as u32, purpose: 0 }
+        wire::Batch {
+            entries: Bytes::from(self.bytes),
+            checksum,
+            count: self.count as u32,
+            purpose: 0,
+            deltas: self.deltas,
+        }
+    }
+}
+
+pub(crate) fn pack_entry(entry: Entry, out: &mut Vec<u8>) {
+    let value = entry.body.value();
+    out.reserve(64 + entry.key.name.len() + value.map_or(0, |value| value.bytes.len()));
+    out.put_slice(&[tag(entry.body), entry.key.space.0]);
+    out.put_u64_le(entry.version.stamp.0);
+    out.put_u32_le(entry.version.writer.0);
+    put_bytes(out, entry.key.name);
+    if let Some(value) = value {
+        if let Some(deadline) = value.deadline {
+            out.put_u64_le(deadline.0);
+        }
+        if let Some(content_type) = value.content_type {
+            put_bytes(out, content_type);
+        }
+        put_bytes(out, value.bytes);
     }
 }
 
@@ -123,7 +143,7 @@ pub fn unpack(batch: &wire::Batch) -> Result<Vec<Entry<'_>>, Damage> {
     Ok(entries)
 }
 
-fn take_entry<'a>(rest: &mut &'a [u8]) -> Option<Entry<'a>> {
+pub(crate) fn take_entry<'a>(rest: &mut &'a [u8]) -> Option<Entry<'a>> {
     let (tag, space) = (rest.try_get_u8().ok()?, Space(rest.try_get_u8().ok()?));
     let version =
         Version { stamp: Stamp(rest.try_get_u64_le().ok()?), writer: WriterId(rest.try_get_u32_le().ok()?) };

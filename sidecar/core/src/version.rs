@@ -34,6 +34,12 @@ pub struct Version {
 }
 
 impl Version {
+    /// A version that is `distance` higher, and so still of the same instant.
+    pub(crate) fn plus(self, distance: u32) -> Self {
+        let (writer, carry) = self.writer.0.overflowing_add(distance);
+        Self { stamp: Stamp(self.stamp.0.saturating_add(carry.into())), writer: WriterId(writer) }
+    }
+
     /// The text form, which sorts as the versions do.
     pub fn hex(self) -> [u8; 24] {
         let bits = u128::from(self.stamp.0) << 32 | u128::from(self.writer.0);

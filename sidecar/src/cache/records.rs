@@ -52,7 +52,11 @@ impl Cache {
     pub(super) fn retract(&self, key: Key, version: Version) -> Result<(), Error> {
         self.change(|node| {
             let holds = node.with_entry(key, |entry| entry.is_none_or(|entry| entry.version <= version));
-            if holds { node.write(key, Body::Dead(Cause::Deleted)).map(drop) } else { Some(()) }
+            if holds {
+                node.write_after(version, key, Body::Dead(Cause::Deleted)).map(drop)
+            } else {
+                Some(())
+            }
         })
     }
 }

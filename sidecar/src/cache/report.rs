@@ -186,6 +186,7 @@ stats! { |cache, counters, gauges|
     entries_sent: Counter, "Changes sent to peers" = counters.entries_sent;
     sent_bytes: Counter, "Bytes of frames sent to peers, before compression" = counters.bytes_sent;
     repair_sent_bytes: Counter, "The part of those bytes that served a bootstrap or a repair" = counters.repair_bytes_sent;
+    delta_misses: Counter, "Deltas whose base was missing here, so that the whole value was fetched" = counters.delta_misses;
     sessions_lost: Counter, "Sessions with peers that ended in a failure" = counters.sessions_lost;
     peer_connections_rejected: Counter, "Connections to the peer port that never became a session" = cache.rejected_peers.load(Relaxed);
     disk_commits: Counter, "Group commits" = cache.disk.commits.load(Relaxed);

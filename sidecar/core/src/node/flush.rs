@@ -31,6 +31,8 @@ pub(super) enum Client {
         caller: Caller,
         decided: Decided,
         view: Vec<SessionId>,
+        /// A second wait follows, for every member.
+        everywhere: bool,
     },
     Departure,
 }
@@ -126,7 +128,7 @@ impl Node {
             (None, ..) => false,
             _ if delegates => self.source == Some(session),
             (_, Reach::Receiver | Reach::Disk, _) => false,
-            (_, _, Client::Decision { view, .. }) => view.contains(&session),
+            (_, Reach::Quorum, Client::Decision { view, .. }) => view.contains(&session),
             (_, Reach::Quorum | Reach::Cores, _) => peer.is_whole_voter(),
             (_, Reach::All, Client::Peer { member, .. })
                 if peer.id() == *member || peer.hears_directly(*member) =>
@@ -223,6 +225,9 @@ impl Node {
                 }
             }
             Client::Peer { .. } => {}
+            Client::Decision { caller, decided, view, everywhere: true } if result.is_ok() => {
+                self.wait(Client::Decision { caller, decided, view, everywhere: false }, Reach::All, HOPS)
+            }
             Client::Decision { caller, decided, .. } => {
                 self.answer(caller, result.map(|()| decided).map_err(|_| Undone::Undecided))
             }

@@ -19,7 +19,7 @@ impl Node {
             (Some(_), ..) if self.state == State::Left => Ok(()),
             (Some(peer), _, frame) => {
                 peer.heard_at = now;
-                frame.map_or(Ok(()), |frame| self.dispatch(session, frame))
+                frame.map_or(Ok(()), |frame| self.take_in_turn(session, frame))
             }
             (_, Some(stranger), _) if stranger.dismissed => Ok(()),
             (_, _, Some(Body::Hello(hello))) => self.greet(session, hello),
@@ -31,7 +31,7 @@ impl Node {
         }
     }
 
-    fn dispatch(&mut self, session: SessionId, frame: Body) -> Result<(), Loss> {
+    pub(super) fn dispatch(&mut self, session: SessionId, frame: Body) -> Result<(), Loss> {
         match frame {
             Body::Hello(_) => return Err(Loss::Violation("a second Hello".into())),
             Body::Status(status) => {
@@ -41,7 +41,12 @@ impl Node {
                     self.settle();
                 }
             }
-            Body::Batch(batch) => self.take_batch(session, &batch)?,
+            Body::Batch(batch) => {
+                self.take_batch(session, &batch)?;
+                batch.deltas.iter().try_for_each(|delta| self.take_delta(session, delta))?;
+            }
+            Body::Want(want) => self.take_want(session, &want)?,
+            Body::Whole(whole) => self.take_whole(session, &whole)?,
             Body::Open(open) => self.answer_open(session, open),
             Body::Ask(ask) => self.answer_ask(session, &ask)?,
             Body::Tell(tell) => {
@@ -80,7 +85,7 @@ impl Node {
         }
     }
 
-    fn take_batch(&mut self, session: SessionId, batch: &wire::Batch) -> Result<(), Loss> {
+    pub(super) fn take_batch(&mut self, session: SessionId, batch: &wire::Batch) -> Result<(), Loss> {
         let entries = unpack(batch).map_err(|damage| Loss::Violation(damage.to_string()))?;
         let Some(peer) = self.peers.get_mut(&session) else { return Ok(()) };
         let replica = &mut self.replica;

@@ -4,6 +4,7 @@
 //! fast as each connection takes them, and acts on [`Node::next_event`] after every call. Nothing is queued
 //! for a slow peer but a cursor, so a writer never waits for one.
 
+mod deltas;
 mod directory;
 mod doubt;
 mod durable;
@@ -171,10 +172,20 @@ impl Node {
     /// Writes a value, a delete or a prefix delete under a new version. `None` if there is no room.
     /// The caller checks that the member takes writes, and the lengths of the key and the content type.
     pub fn write(&mut self, key: Key, body: Body) -> Option<Version> {
-        let version = self.replica.write(key, body)?;
+        self.replica.write(key, body).inspect(|_| self.wrote())
+    }
+
+    /// As [`Node::write`], under a version just above `base`. So the change replaces that version, and loses
+    /// to every write made since, even to one that has yet to arrive.
+    pub fn write_after(&mut self, base: Version, key: Key, body: Body) -> Option<Version> {
+        // Two members may follow the same base, and one version must never have two values.
+        let version = base.plus(1 + (self.random() >> 44) as u32);
+        self.replica.write_entry(Entry { key, version, body }).inspect(|_| self.wrote())
+    }
+
+    fn wrote(&mut self) {
         self.written_until = self.replica.head();
         self.wake_streams();
-        Some(version)
     }
 
     /// Shows `f` the entry that decides a key's fate: its own, or a dead prefix over it.
@@ -223,6 +234,7 @@ impl Node {
             their_direct: &peer.status.direct,
             our_direct: &self.direct,
             whole,
+            staying: self.state == State::Ready,
             round,
         };
         let (backlog, overflows) = (peer.backlog(&self.replica), self.replica.counters.log_overflows);

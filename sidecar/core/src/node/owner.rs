@@ -17,7 +17,7 @@ use super::stream::Stream;
 use super::{Decided, Event, Loss, Node, SessionId, State, Ticket, Undone};
 use crate::wire::frame::Body;
 use crate::wire::{self, Reach, Verdict};
-use crate::{Cause, Key, KeyBuf, MAX_KEY_LEN, Millis, Space, Stamp, Value, Version, WriterId};
+use crate::{Cause, Edit, Key, KeyBuf, MAX_KEY_LEN, Millis, Space, Stamp, Value, Version, WriterId};
 
 /// A member that has only just lost its majority holds requests this long, since a session may be on its way.
 const MINORITY_PATIENCE: Duration = Duration::from_secs(1);
@@ -41,6 +41,10 @@ pub struct Decision {
     pub write: Option<Write>,
     /// For the caller.
     pub reply: Bytes,
+    /// The write follows this version, which must not be below the key's. See [`Node::write_after`].
+    pub after: Option<Version>,
+    /// The answer waits for every connected member, and not only for a majority.
+    pub everywhere: bool,
 }
 
 #[derive(Debug)]
@@ -48,6 +52,12 @@ pub enum Write {
     /// The content type must not be longer than [`crate::MAX_CONTENT_TYPE_LEN`].
     Put {
         bytes: Bytes,
+        content_type: Option<Bytes>,
+        deadline: Option<Millis>,
+    },
+    /// As a put of the edited value. Peers that hold the current value are sent only the edit.
+    Edit {
+        edit: Edit,
         content_type: Option<Bytes>,
         deadline: Option<Millis>,
     },
@@ -202,7 +212,7 @@ impl Node {
     fn decide(&mut self, id: u64) {
         let Some(Request { caller, key, operation, .. }) = self.requests.remove(&id) else { return };
         let (key, now) = (key.as_key(), self.replica.clock.time());
-        let (version, Decision { write, reply }) = self.replica.with_entry(key, |entry| {
+        let (version, Decision { write, reply, after, everywhere }) = self.replica.with_entry(key, |entry| {
             let version = entry.map(|entry| entry.version);
             let current = Current {
                 version,
@@ -216,19 +226,33 @@ impl Node {
                     .unwrap_or_default(),
             )
         });
-        let body = match &write {
-            None => return self.answer(caller, Ok(Decided { reply, version })),
-            Some(Write::Delete) => crate::Body::Dead(Cause::Deleted),
-            Some(Write::Put { bytes, content_type, deadline }) => {
-                crate::Body::Live(Value { bytes, content_type: content_type.as_deref(), deadline: *deadline })
-            }
-        };
-        match self.write(key, body) {
+        let Some(write) = write else { return self.answer(caller, Ok(Decided { reply, version })) };
+        match self.carry_out(key, write, after) {
             None => self.answer(caller, Err(Undone::Full)),
             version => {
                 let (decided, view) =
                     (Decided { reply, version }, self.view_members().map(|(session, _)| *session).collect());
-                self.wait(Client::Decision { caller, decided, view }, Reach::Quorum, 0);
+                self.wait(Client::Decision { caller, decided, view, everywhere }, Reach::Quorum, 0);
+            }
+        }
+    }
+
+    fn carry_out(&mut self, key: Key, write: Write, after: Option<Version>) -> Option<Version> {
+        let store = |node: &mut Self, body: crate::Body| match after {
+            Some(base) => node.write_after(base, key, body),
+            None => node.write(key, body),
+        };
+        let put = |node: &mut Self, bytes: &[u8], content_type: Option<Bytes>, deadline| {
+            store(node, crate::Body::Live(Value { bytes, content_type: content_type.as_deref(), deadline }))
+        };
+        match write {
+            Write::Delete => store(self, crate::Body::Dead(Cause::Deleted)),
+            Write::Put { bytes, content_type, deadline } => put(self, &bytes, content_type, deadline),
+            Write::Edit { edit, content_type, deadline } => {
+                let (bytes, base, step) = self.replica.edited(key, edit)?;
+                let version = put(self, &bytes, content_type, deadline)?;
+                self.replica.derived((key, version, bytes.len()), base, &[step]);
+                Some(version)
             }
         }
     }

@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use super::State;
+use super::deltas::Shortfall;
 use super::directory::Who;
 use super::doubt::Doubt;
 use super::stream::Stream;
@@ -60,6 +61,7 @@ pub(super) struct Inbound {
     /// What the current round has changed.
     pub repaired: u64,
     pub doubt: Doubt,
+    pub shortfall: Shortfall,
 }
 
 impl Peer {

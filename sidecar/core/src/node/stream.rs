@@ -21,6 +21,8 @@ pub(super) struct Ends<'a> {
     pub our_direct: &'a [u32],
     /// This member holds the whole cache.
     pub whole: bool,
+    /// And it is not leaving, so it will be there to answer a Want.
+    pub staying: bool,
     /// The number for a new round.
     pub round: u64,
 }
@@ -170,6 +172,7 @@ impl Stream {
             return None;
         }
         let mut packer = Packer::new(config.batch_size);
+        packer.covered = (ends.staying && self.is_settled()).then_some(self.covered);
         let mut wanted = |origin| match origin {
             _ if config.read_only => false,
             Origin::Peer(from) if from != ends.peer && ends.share(from) => {

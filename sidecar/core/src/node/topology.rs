@@ -113,6 +113,7 @@ impl Node {
                 their_direct: &peer.status.direct,
                 our_direct: &self.direct,
                 whole,
+                staying: self.state == State::Ready,
                 round: 0,
             };
             peer.stream.iter_mut().for_each(|stream| stream.check_skipped(&ends));

@@ -41,7 +41,7 @@ impl Replica {
                             && latest < until
                             && self.log.get(latest).is_some_and(|(_, origin)| wanted(origin));
                         if seq == latest || (!comes_later && packed_early.insert(latest)) {
-                            out.push(shard.entry(place));
+                            self.pack(shard.entry(place), out);
                         }
                     }
                 }

@@ -2,6 +2,7 @@
 //!
 //! [`Replica::apply`] is the only way in, whether an entry comes from an application, a peer or the disk.
 
+mod deltas;
 mod feed;
 mod floors;
 mod log;
@@ -11,6 +12,8 @@ mod prefixes;
 use std::fmt::Debug;
 use std::sync::Arc;
 
+use deltas::Derivations;
+pub(crate) use deltas::{Expansion, head_of};
 use floors::{Bootstrap, Floors};
 pub(crate) use log::Origin;
 pub use log::Seq;
@@ -52,6 +55,7 @@ pub(crate) struct Replica {
     bootstrap: Option<Bootstrap>,
     log: Log,
     prefixes: Prefixes,
+    derivations: Derivations,
     memory: Memory,
     /// Live entries of applications.
     entries: u64,
@@ -71,6 +75,7 @@ impl Replica {
             bootstrap: None,
             log: Log::new(log_size.min(config.max_memory / 4 / Log::SLOT_BYTES).max(1)),
             prefixes: Prefixes::default(),
+            derivations: Derivations::default(),
             memory: Memory::new(),
             entries: 0,
             dead_entries: 0,
@@ -102,9 +107,13 @@ impl Replica {
     /// Makes a change under a new version. `None` if there is no room for it.
     pub fn write(&mut self, key: Key, body: Body) -> Option<Version> {
         let version = Version { stamp: self.clock.stamp(), writer: self.config.id };
-        let outcome = self.apply(Entry { key, version, body }, Origin::Here);
+        self.write_entry(Entry { key, version, body })
+    }
+
+    pub fn write_entry(&mut self, entry: Entry) -> Option<Version> {
+        let outcome = self.apply(entry, Origin::Here);
         self.make_room(self.config.is_voter());
-        (outcome != Outcome::Refused).then_some(version)
+        (outcome != Outcome::Refused).then_some(entry.version)
     }
 
     /// Merges an entry. The caller makes room afterwards.
@@ -144,9 +153,18 @@ impl Replica {
         let mut outcome = Outcome::Stored;
         // The disk tells each key's story in order, so nothing in it can be a stale copy.
         let below_floor = origin != Origin::Disk && entry.version.stamp <= self.burial_floor(hash.leaf());
+        // A renewed value keeps its old stamp. Its expiry here shows that no delete has come between.
+        let renews = held.is_some_and(|held| {
+            held.body == Body::Dead(Cause::Expired) && held.version.stamp == entry.version.stamp
+        });
         if below_floor && held.is_none() && !offers_value {
             return Outcome::Known;
-        } else if below_floor && offers_value && rival.is_none() && !old.is_some_and(Place::is_live) {
+        } else if below_floor
+            && offers_value
+            && rival.is_none()
+            && !renews
+            && !old.is_some_and(Place::is_live)
+        {
             (entry, origin, outcome) = (entry.killed(Cause::Deleted), Origin::Here, Outcome::Overruled);
             self.counters.buried += 1;
         } else if entry.body.value().is_some_and(|value| value.is_expired(self.clock.time())) {

@@ -110,6 +110,9 @@ pub fn frames() -> Vec<Frame> {
         entries: 0,
     };
     let (cursors, bytes) = (vec![wire::Cursor { log: 1, position: 2 }], Bytes::from_static);
+    let splices = vec![wire::Splice { skip: 1, keep: 2, insert: bytes(b"i") }];
+    let steps = vec![wire::Step { stamp: 1, writer: 2, splices }];
+    let deltas = vec![wire::Delta { head: bytes(b"h"), steps, checksum: 3 }];
     vec![
         Frame::Hello(wire::Hello {
             protocol: 1,
@@ -134,6 +137,8 @@ pub fn frames() -> Vec<Frame> {
         Frame::Request(wire::Request { id: 1, space: 2, key: bytes(b"k"), operation: bytes(b"o") }),
         Frame::Answer(wire::Answer { id: 1, verdict: 2, reply: bytes(b"r"), stamp: 4, writer: 5 }),
         Frame::Farewell(wire::Farewell {}),
+        Frame::Want(wire::Want { space: 1, key: bytes(b"k") }),
+        Frame::Whole(wire::Batch { count: 1, deltas, ..wire::Batch::default() }),
     ]
 }
 

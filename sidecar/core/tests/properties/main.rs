@@ -1,5 +1,6 @@
 //! Laws that hold for any input, and the bytes that must never change.
 
+mod deltas;
 #[path = "../simulation/dice.rs"]
 #[allow(dead_code, reason = "the simulation uses more of it")]
 mod dice;

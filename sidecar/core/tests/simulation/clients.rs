@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use covey_core::{Ack, Body, Cause, Current, Decided, Decider, Decision, Key, Millis, Node, State};
-use covey_core::{Ticket, Undone, Value, Version, Write};
+use covey_core::{Editor, Ticket, Undone, Value, Version, Write};
 
 use crate::ledger::{Mark, served};
 use crate::script::{HOUR, Id, Load, Memory, Role};
@@ -14,13 +14,17 @@ use crate::world::{Action, World};
 pub const COUNTER: &str = "counter";
 pub const INCREMENT: &[u8] = b"increment";
 pub const CREATE: &[u8] = b"create";
+pub const PATCH: &[u8] = b"patch";
+pub const RENEW: &[u8] = b"renew";
 
 #[derive(Debug)]
 pub struct Operations;
 
 impl Decider for Operations {
-    fn decide(&mut self, operation: &[u8], _: Key, current: Current, _: Millis) -> Decision {
-        if operation == CREATE && current.value.is_some() {
+    fn decide(&mut self, operation: &[u8], _: Key, current: Current, now: Millis) -> Decision {
+        if operation == PATCH || operation == RENEW {
+            return edit(operation, current, now);
+        } else if operation == CREATE && current.value.is_some() {
             return Decision::default();
         }
         let next =
@@ -28,8 +32,25 @@ impl Decider for Operations {
         Decision {
             write: Some(Write::Put { bytes: next.clone(), content_type: None, deadline: None }),
             reply: next,
+            ..Decision::default()
         }
     }
+}
+
+fn edit(operation: &[u8], current: Current, now: Millis) -> Decision {
+    let Some(Value { bytes, mut deadline, .. }) = current.value else { return Decision::default() };
+    let mut editor = Editor::new(bytes);
+    if operation == PATCH {
+        let (head, tail) = bytes.split_at(now.0 as usize % bytes.len());
+        [head, &now.0.to_le_bytes(), &tail[tail.len().min(7)..]]
+            .into_iter()
+            .for_each(|part| editor.push(part));
+    } else {
+        editor.push(bytes);
+        deadline = Some(now.after(Duration::from_millis(HOUR)));
+    }
+    let write = Some(Write::Edit { edit: editor.finish(), content_type: None, deadline });
+    Decision { write, after: current.version.filter(|_| operation == RENEW), ..Decision::default() }
 }
 
 pub fn number(bytes: &[u8]) -> u64 {
@@ -117,7 +138,8 @@ impl World {
 
     /// One application's turn.
     pub fn act(&mut self) {
-        let pause = if let Load::Mixed { pause, .. } = self.load { 2 * pause } else { 10 };
+        let pause =
+            if let Load::Mixed { pause, .. } | Load::Edits { pause } = self.load { 2 * pause } else { 10 };
         self.is_acting = self.load != Load::None;
         if self.is_acting {
             self.schedule_within(Duration::from_millis(pause), Action::Client);
@@ -128,11 +150,25 @@ impl World {
             Load::Mixed { keys, .. } => {
                 (0..self.dice.pick(&[1, 1, 1, 2, 8])).for_each(|_| self.write_any(id, keys))
             }
+            Load::Edits { .. } => (0..self.dice.pick(&[1, 1, 2, 4])).for_each(|_| self.edit_any(id)),
             Load::Increments { clients, total } => {
                 let idle = clients.saturating_sub(self.tally.under_way).min(5) as u64;
                 (0..idle.min(total - self.tally.asked)).for_each(|_| self.request(id, COUNTER, INCREMENT));
             }
             Load::None => {}
+        }
+    }
+
+    fn edit_any(&mut self, id: Id) {
+        let (key, ack) = (
+            format!("k{}/document", self.dice.below(4)),
+            self.dice.pick(&[Ack::Local, Ack::Quorum, Ack::All]),
+        );
+        match self.dice.below(20) {
+            0 => self.change(id, &key, Body::Dead(Cause::Deleted), ack),
+            1..5 => self.put(id, &key, 1000, None, ack),
+            5..8 => self.request(id, &key, RENEW),
+            _ => self.request(id, &key, PATCH),
         }
     }
 

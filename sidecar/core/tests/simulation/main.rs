@@ -7,6 +7,7 @@ mod chaos;
 mod clients;
 mod dice;
 mod disk;
+mod edits;
 mod judge;
 mod ledger;
 mod member;

@@ -193,7 +193,8 @@ fn describe(from: Id, to: Id, body: &wire::frame::Body) -> String {
                 let fate = if entry.is_live() { "Live".into() } else { format!("{:?}", entry.body) };
                 format!("{}@{} {fate}", entry.key.name.escape_ascii(), entry.version)
             });
-            format!("{:?} {}", batch.purpose(), entries.collect::<Vec<_>>().join(", "))
+            let deltas = batch.deltas.iter().map(|delta| format!("{:x?}", delta.steps));
+            format!("{:?} {}", batch.purpose(), entries.chain(deltas).collect::<Vec<_>>().join(", "))
         }
         Body::Hello(_) => "Hello".into(),
         Body::Tell(tell) => format!("Tell {}", tell.round),

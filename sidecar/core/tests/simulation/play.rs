@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use covey_core::{Ack, Body, Cause, Key, State};
 
-use crate::clients::{COUNTER, CREATE, INCREMENT, number};
+use crate::clients::{COUNTER, CREATE, INCREMENT, PATCH, RENEW, number};
 use crate::ledger::served;
 use crate::script::{Id, Load, MAX_SKEW, Outcome, Scenario, Step};
 use crate::world::World;
@@ -117,6 +117,8 @@ impl World {
                 (0..clients).flat_map(|_| everyone.clone()).for_each(|id| self.request(id, key, CREATE));
             }
             Increment(id) => self.request(id, COUNTER, INCREMENT),
+            Patch(id, key) => self.request(id, key, PATCH),
+            Renew(id, key) => self.request(id, key, RENEW),
             Run(load) => {
                 self.load = load;
                 if !self.is_acting {
@@ -193,6 +195,10 @@ impl World {
                     "the counter is {counter} after {:?} of at most {most}",
                     counts.last()
                 );
+            }
+            Outcome::SentAtMost(limit) => {
+                let sent: u64 = self.running().map(|(_, node)| node.counters().bytes_sent).sum();
+                assert!(sent <= limit, "they have sent {sent}");
             }
             Outcome::Refusals(count) => assert_eq!(self.tally.refused, count),
             Outcome::Winners(count) => assert_eq!((self.tally.winners, self.tally.undecided), (count, 0)),

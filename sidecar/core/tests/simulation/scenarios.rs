@@ -24,7 +24,7 @@ fn fill(on: Id, keys: usize) -> Step {
 }
 
 #[track_caller]
-fn check(cluster: Cluster, steps: &[Step]) {
+pub fn check(cluster: Cluster, steps: &[Step]) {
     let scenario = Scenario { cluster, steps: steps.to_vec() };
     for seed in seeds(0..4) {
         if let Err(failure) = play(&scenario, seed) {

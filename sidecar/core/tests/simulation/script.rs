@@ -110,6 +110,10 @@ pub enum Load {
         keys: usize,
         pause: u64,
     },
+    /// Puts, deletes, patches and renewals of a few large values.
+    Edits {
+        pause: u64,
+    },
     /// So many clients increment one counter, until they have asked so many times.
     Increments {
         clients: usize,
@@ -177,6 +181,10 @@ pub enum Step {
     /// So many clients on each member try to create one key at once.
     RaceToCreate(&'static str, usize),
     Increment(Id),
+    /// Changes a few bytes of a value, at its owner.
+    Patch(Id, &'static str),
+    /// Gives a value another hour, at its owner.
+    Renew(Id, &'static str),
     Run(Load),
 
     Wait(u64),
@@ -202,6 +210,8 @@ pub enum Outcome {
     /// So many atomic writes were refused for want of a majority.
     Refusals(u64),
     Winners(u64),
+    /// The running members together have sent no more bytes than this.
+    SentAtMost(u64),
     /// A member's counters and gauges meet a condition.
     Shows(Id, fn(covey_core::Counters, covey_core::Gauges) -> bool),
 }

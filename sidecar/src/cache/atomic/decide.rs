@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use covey_core::{Current, Decider, Decision, Key, MAX_CONTENT_TYPE_LEN, Millis, Version, Write};
+use covey_core::{Current, Decider, Decision, Editor, Key, MAX_CONTENT_TYPE_LEN, Millis, Version, Write};
 use prost::Message;
 
 use super::wire::{Action, Content, ExpireIf, Lifetime, Operation, Previous, Reply, Test, Verdict, Versions};
@@ -20,11 +20,13 @@ impl Decider for Referee {
         let mut reply = Reply { existed: current.value.is_some(), ..Reply::default() };
         // The limit is for applications' values.
         let limit = if key.space.is_internal() { usize::MAX } else { self.max_value_size };
-        let write = Operation::decode(operation)
-            .map_err(|_| Verdict::Unsupported)
-            .and_then(|operation| judge(operation, current, now, limit, &mut reply));
+        // What cannot be decoded has no action, and is refused for that.
+        let operation = Operation::decode(operation).unwrap_or_default();
+        let after = operation.after.and_then(|after| current.version.max(Some(after.into())));
+        let everywhere = operation.everywhere;
+        let write = judge(operation, current, now, limit, &mut reply);
         reply.set_verdict(write.as_ref().map_or_else(|refusal| *refusal, |_| Verdict::Applied));
-        Decision { write: write.ok(), reply: reply.encode_to_vec().into() }
+        Decision { write: write.ok(), reply: reply.encode_to_vec().into(), after, everywhere }
     }
 }
 
@@ -56,54 +58,70 @@ fn judge(
     let returns_value = !reply.caller_knows_value
         && matches!(action, Action::Increment(_) | Action::IncrementFloat(_) | Action::MergePatch(_));
 
-    let Some(Content { bytes, content_type }) = perform(action, current, deadline, now)? else {
-        return Ok(Write::Delete);
+    let write = perform(action, current, deadline, now)?;
+    let (len, content_type) = match &write {
+        Write::Delete => return Ok(write),
+        Write::Put { bytes, content_type, .. } => (bytes.len(), content_type),
+        Write::Edit { edit, content_type, .. } => (edit.result_len(), content_type),
     };
-    reply.len = bytes.len() as u64;
-    if bytes.len() > limit {
+    reply.len = len as u64;
+    if len > limit {
         reply.limit = limit as u64;
         return Err(Verdict::TooLarge);
     } else if content_type.as_ref().is_some_and(|text| text.len() > MAX_CONTENT_TYPE_LEN) {
         return Err(Verdict::Unsupported);
     }
     reply.deadline = deadline.map(|deadline| deadline.0);
-    if returns_value {
-        reply.value = bytes.clone();
-    }
-    Ok(Write::Put { bytes, content_type, deadline })
+    reply.value = match (&write, current.value) {
+        (Write::Put { bytes, .. }, _) if returns_value => bytes.clone(),
+        (Write::Edit { edit, .. }, Some(held)) if returns_value => {
+            edit.apply(held.bytes).unwrap_or_default().into()
+        }
+        _ => Bytes::new(),
+    };
+    Ok(write)
 }
 
-/// What the key holds afterwards.
 fn perform(
     action: Action,
     current: Current,
     deadline: Option<Millis>,
     now: Millis,
-) -> Result<Option<Content>, Verdict> {
+) -> Result<Write, Verdict> {
     let held = current.value.map(|value| value.bytes);
-    let mut content_type = current.value.and_then(|value| value.content_type).map(Bytes::copy_from_slice);
-    let bytes = match action {
-        Action::Put(content) => return Ok(Some(content)),
-        Action::Delete(()) => return Ok(None),
-        Action::Increment(by) => number::add_integer(held.unwrap_or(b"0"), by)?.into_bytes(),
-        Action::IncrementFloat(by) => number::add_float(held.unwrap_or(b"0"), by)?.into_bytes(),
-        Action::Append(tail) => [held.unwrap_or_default(), &tail].concat(),
-        Action::MergePatch(patch) => {
-            if held.is_none() {
-                content_type = Some(Bytes::from_static(b"application/json"));
-            }
-            merge::apply(held, &patch).map_err(|_| Verdict::NotJson)?
-        }
-        Action::Expire(rule) => {
-            let value = current.value.filter(|value| allows(rule, value.deadline, deadline));
-            let value = value.ok_or(Verdict::ConditionFailed)?;
-            if deadline.is_some_and(|deadline| deadline <= now) {
-                return Ok(None);
-            }
-            value.bytes.to_vec()
-        }
+    let content_type = || current.value.and_then(|value| value.content_type).map(Bytes::copy_from_slice);
+    let put = |bytes: Bytes| Write::Put { bytes, content_type: content_type(), deadline };
+    let edited = |edit| Write::Edit { edit, content_type: content_type(), deadline };
+    let extended = |held: &[u8], tail: &[u8]| {
+        let mut editor = Editor::new(held);
+        editor.push(held);
+        editor.push(tail);
+        edited(editor.finish())
     };
-    Ok(Some(Content { bytes: bytes.into(), content_type }))
+    Ok(match (action, current.value) {
+        (Action::Put(Content { bytes, content_type }), _) => Write::Put { bytes, content_type, deadline },
+        (Action::Delete(()), _) => Write::Delete,
+        (Action::Increment(by), _) => put(number::add_integer(held.unwrap_or(b"0"), by)?.into()),
+        (Action::IncrementFloat(by), _) => put(number::add_float(held.unwrap_or(b"0"), by)?.into()),
+        (Action::Append(tail), None) => put(tail),
+        (Action::Append(tail), Some(held)) => extended(held.bytes, &tail),
+        (Action::MergePatch(patch), None) => Write::Put {
+            bytes: merge::apply(merge::EMPTY, &patch).map_err(|_| Verdict::NotJson)?.into(),
+            content_type: Some(Bytes::from_static(b"application/json")),
+            deadline,
+        },
+        (Action::MergePatch(patch), Some(held)) => {
+            edited(merge::edit(held.bytes, &patch).map_err(|_| Verdict::NotJson)?)
+        }
+        (Action::Expire(rule), Some(held)) if allows(rule, held.deadline, deadline) => {
+            if deadline.is_some_and(|deadline| deadline <= now) {
+                Write::Delete
+            } else {
+                extended(held.bytes, &[])
+            }
+        }
+        (Action::Expire(_), _) => return Err(Verdict::ConditionFailed),
+    })
 }
 
 fn live_version(current: Current) -> Option<Version> {

@@ -6,6 +6,7 @@
 use std::collections::HashMap;
 use std::fmt;
 
+use covey_core::{Edit, Editor};
 use serde::de::{Deserializer, Error as _, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
@@ -13,22 +14,26 @@ use crate::cache::Error;
 
 /// Each level of a patch costs a stack frame and a pass over the text below it.
 const DEEPEST: usize = 32;
+/// What a missing key counts as.
+pub const EMPTY: &[u8] = b"{}";
 const BOM: &[u8] = "\u{feff}".as_bytes();
 
 /// Refuses a patch that could not be applied to any document.
 pub fn check(patch: &[u8]) -> Result<(), Error> {
-    apply(None, patch).map(drop).map_err(|error| Error::BadPatch(error.to_string()))
+    edit(EMPTY, patch).map(drop).map_err(|error| Error::BadPatch(error.to_string()))
 }
 
-pub fn apply(document: Option<&[u8]>, patch: &[u8]) -> serde_json::Result<Vec<u8>> {
-    let (patch, document) = (root(patch)?, document.unwrap_or(b"{}"));
-    let target = root(document)?;
-    let start = offset(document, target);
-    let mut out = Vec::with_capacity(document.len() + patch.len());
-    out.extend(&document[..start]);
+pub fn apply(document: &[u8], patch: &[u8]) -> serde_json::Result<Vec<u8>> {
+    Ok(edit(document, patch)?.apply(document).expect("the edit was made for this document"))
+}
+
+pub fn edit(document: &[u8], patch: &[u8]) -> serde_json::Result<Edit> {
+    let (patch, target) = (root(patch)?, root(document)?);
+    let (start, mut out) = (offset(document, target), Editor::new(document));
+    out.push(&document[..start]);
     merge(target, patch, 1, &mut out)?;
-    out.extend(&document[start + target.len()..]);
-    Ok(out)
+    out.push(&document[start + target.len()..]);
+    Ok(out.finish())
 }
 
 fn root(text: &[u8]) -> serde_json::Result<&str> {
@@ -40,9 +45,9 @@ fn offset(whole: &[u8], part: &str) -> usize {
     part.as_ptr().addr() - whole.as_ptr().addr()
 }
 
-fn merge(target: &str, patch: &str, depth: usize, out: &mut Vec<u8>) -> serde_json::Result<()> {
+fn merge(target: &str, patch: &str, depth: usize, out: &mut Editor) -> serde_json::Result<()> {
     if !patch.starts_with('{') {
-        out.extend(patch.as_bytes());
+        out.push(patch.as_bytes());
         return Ok(());
     } else if depth > DEEPEST {
         return Err(serde_json::Error::custom(format!("objects are nested more than {DEEPEST} deep")));
@@ -52,7 +57,7 @@ fn merge(target: &str, patch: &str, depth: usize, out: &mut Vec<u8>) -> serde_js
     // Of two fields with one name the last counts, as it does for most parsers.
     let mut by_name: HashMap<_, _> = changes.iter().map(|change| (&change.name, (change, false))).collect();
 
-    out.push(b'{');
+    out.push(&target.as_bytes()[..1]);
     let (mut end, mut first_gap, mut any) = (1, None, false);
     for field in &held {
         let (key_at, value_at) =
@@ -68,21 +73,22 @@ fn merge(target: &str, patch: &str, depth: usize, out: &mut Vec<u8>) -> serde_js
         if change == Some("null") {
             continue;
         }
-        out.extend(if std::mem::replace(&mut any, true) { gap } else { opening }.as_bytes());
-        out.extend(&target.as_bytes()[key_at..value_at]);
+        out.push(if std::mem::replace(&mut any, true) { gap } else { opening }.as_bytes());
+        out.push(&target.as_bytes()[key_at..value_at]);
         match change {
             Some(change) => merge(field.value, change, depth + 1, out)?,
-            None => out.extend(field.value.as_bytes()),
+            None => out.push(field.value.as_bytes()),
         }
     }
     for name in changes.iter().map(|change| &change.name) {
         if let Some((change, false)) = by_name.remove(name).filter(|(change, _)| change.value != "null") {
-            out.extend(std::mem::replace(&mut any, true).then_some(b','));
-            out.extend(change.key.bytes().chain(*b":"));
+            out.push(if std::mem::replace(&mut any, true) { b"," } else { b"" });
+            out.push(change.key.as_bytes());
+            out.push(b":");
             merge("{}", change.value, depth + 1, out)?;
         }
     }
-    out.extend(&target.as_bytes()[end..]);
+    out.push(&target.as_bytes()[end..]);
     Ok(())
 }
 

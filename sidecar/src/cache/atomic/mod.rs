@@ -196,7 +196,7 @@ impl Cache {
         let caller_knows_value = reply.caller_knows_value;
         let mut outcome = reply.into_outcome(decided.version)?;
         if let (true, Some(base), Action::MergePatch(patch)) = (caller_knows_value, base, atomic.action) {
-            outcome.value = merge::apply(Some(&base.value), patch).map_err(|_| Error::Undecided)?.into();
+            outcome.value = merge::apply(&base.value, patch).map_err(|_| Error::Undecided)?.into();
         }
         match outcome.version {
             // A member that is leaving serves no more reads, and its caller must still learn the outcome.

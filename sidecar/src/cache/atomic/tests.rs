@@ -31,7 +31,7 @@ fn result_of(action: Action, held: &str) -> Result<String, Error> {
 }
 
 fn patched(document: &str, patch: &str) -> String {
-    String::from_utf8(merge::apply(Some(document.as_bytes()), patch.as_bytes()).unwrap()).unwrap()
+    String::from_utf8(merge::apply(document.as_bytes(), patch.as_bytes()).unwrap()).unwrap()
 }
 
 #[test]
