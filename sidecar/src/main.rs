@@ -1,5 +1,6 @@
 //! `covey`: a member of a replicated cache, and the command line that talks to one.
 
+mod allocator;
 mod cache;
 mod cli;
 mod discovery;
@@ -14,9 +15,7 @@ mod serve;
 mod telemetry;
 mod tls;
 
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 fn main() -> std::process::ExitCode {
+    allocator::configure();
     cli::main()
 }

@@ -74,6 +74,12 @@ impl Arena {
         Self { live, pages, order, open: None, serials: 0, held: 0, garbage: 0, soonest: NEVER }
     }
 
+    /// The dead outlast many pages of the living. In a size class of their own, their pages do not keep
+    /// the allocator from handing out the memory around them for long values.
+    fn page_size(&self) -> usize {
+        if self.live { PAGE } else { PAGE / 2 }
+    }
+
     pub fn held(&self) -> usize {
         self.held
     }
@@ -97,7 +103,7 @@ impl Arena {
 
     /// Makes room for a record at the end of the queue. The caller fills it at once.
     pub fn append(&mut self, size: usize) -> Place {
-        let roomy = self.open.filter(|open| self.pages[*open].bytes.len() + size <= PAGE);
+        let roomy = self.open.filter(|open| self.pages[*open].bytes.len() + size <= self.page_size());
         let page = roomy.unwrap_or_else(|| self.open_page());
         let bytes = &mut self.pages[page].bytes;
         let offset = bytes.len();
@@ -109,9 +115,9 @@ impl Arena {
     }
 
     fn open_page(&mut self) -> usize {
-        self.held += self.open.map_or(0, |full| PAGE - self.pages[full].bytes.len());
+        self.held += self.open.map_or(0, |full| self.page_size() - self.pages[full].bytes.len());
         self.serials += 1;
-        let bytes = Vec::with_capacity(PAGE);
+        let bytes = Vec::with_capacity(self.page_size());
         let page =
             self.pages.insert(Page { bytes, serial: self.serials, garbage: 0, start: 0, soonest: NEVER });
         assert!(page < 1 << (31 - OFFSET_BITS), "a shard holds at most 2 GiB of small entries");
@@ -131,7 +137,7 @@ impl Arena {
             self.order.remove(&page.serial);
             self.garbage -= page.garbage;
             if self.open.take_if(|open| *open == place.page()).is_none() {
-                self.held -= PAGE - page.bytes.len();
+                self.held -= self.page_size() - page.bytes.len();
             }
         } else if place.offset() == page.start {
             while Record(&page.bytes[page.start..]).is_garbage() {
@@ -175,7 +181,7 @@ impl Arena {
 
     /// The records to move so that the emptiest page can go; none while there is little garbage.
     pub fn stragglers(&self) -> Vec<Place> {
-        if self.garbage <= self.held / GARBAGE_SHARE + PAGE {
+        if self.garbage <= self.held / GARBAGE_SHARE + self.page_size() {
             return Vec::new();
         }
         let full = self.pages.iter().filter(|(page, _)| Some(*page) != self.open);
