@@ -27,6 +27,24 @@ webhook:
 # An OTLP/gRPC receiver for the operator's own spans, such as http://otel-collector:4317.
 otlpEndpoint: ""
 
+monitoring:
+  # For the PodMonitors and the PrometheusRule: the labels by which your Prometheus selects them.
+  labels: {}
+  # Scrape members and the operator. This and the rules need the Prometheus Operator's CRDs.
+  podMonitor:
+    enabled: false
+    interval: 30s
+  rules:
+    enabled: false
+    # Names of alerts to leave out.
+    disabled: []
+    # Where the manual is published, for each alert's runbook_url.
+    docsUrl: docs
+  # A ConfigMap for Grafana's dashboard sidecar.
+  dashboard:
+    enabled: false
+    labels: {grafana_dashboard: "1"}
+
 resources:
   requests: {cpu: 10m, memory: 64Mi}
   limits: {memory: 256Mi}

@@ -19,6 +19,7 @@ mod lan;
 mod leases;
 mod many_keys;
 mod memory;
+mod monitoring;
 mod ops;
 mod partitions;
 mod peers;
