@@ -5,6 +5,7 @@
 
 use std::ops::Range;
 
+use prefetch_index::prefetch_index;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use crate::{Key, Version};
@@ -92,6 +93,11 @@ impl Digest {
 
     pub fn root(&self) -> u64 {
         self.shards.iter().fold(0, |root, sum| root ^ sum)
+    }
+
+    /// Prepares for a change of this key. The leaves are too many to stay in the processor's cache.
+    pub fn prefetch(&self, hash: KeyHash) {
+        prefetch_index(&self.leaves, hash.leaf().0.into());
     }
 
     /// Adds an entry to the sums, or takes it out again.

@@ -9,6 +9,9 @@ use crate::digest::{KeyHash, LeafSet};
 use crate::store::Bookmark;
 use crate::{Entry, Packer};
 
+/// How many entries of the log are fetched from memory together.
+const LOOKAHEAD: u64 = 32;
+
 impl Replica {
     pub fn head(&self) -> Seq {
         self.log.head()
@@ -28,12 +31,16 @@ impl Replica {
         mut wanted: impl FnMut(Origin) -> bool,
         out: &mut Packer,
     ) {
-        let (mut packed_early, start) = (HashSet::new(), *cursor);
+        let (mut packed_early, start, mut prefetched) = (HashSet::new(), *cursor, *cursor);
         while *cursor < until && !out.is_full() {
             let seq = *cursor;
             cursor.0 += 1;
             match self.log.get(seq) {
                 Some((Subject::Key { shard, hash }, origin)) if wanted(origin) => {
+                    if seq >= prefetched {
+                        prefetched = until.min(Seq(seq.0 + LOOKAHEAD));
+                        self.prefetch_log(*cursor..prefetched);
+                    }
                     let shard = self.store.shard(shard);
                     for place in shard.with_hash(hash) {
                         let latest = self.log.widen(shard.record(place).marks().seq);
@@ -52,6 +59,15 @@ impl Replica {
         if start < until && *cursor == until {
             self.pack_prefixes(until..self.head().max(until), &mut wanted, out);
         }
+    }
+
+    fn prefetch_log(&self, slots: Range<Seq>) {
+        self.store.prefetch_slots((slots.start.0..slots.end.0).filter_map(|seq| {
+            match self.log.get(Seq(seq))? {
+                (Subject::Key { shard, hash }, _) => Some((shard, hash)),
+                (Subject::Prefix, _) => None,
+            }
+        }));
     }
 
     /// A dead prefix erases the keys under it, and so stands in for their earlier changes. It is therefore

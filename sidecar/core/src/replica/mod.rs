@@ -130,6 +130,7 @@ impl Replica {
         }
 
         let (store, hash) = (self.store.clone(), KeyHash::of(entry.key));
+        self.digest.prefetch(hash);
         let mut shard = store.shard(hash.leaf().shard());
         let old = shard.find(shard.hash(entry.key), entry.key);
         let held = old.map(|old| shard.entry(old));

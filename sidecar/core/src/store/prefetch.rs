@@ -19,7 +19,12 @@ impl Store {
             *slot = (KeyHash::of(key).leaf().shard(), TableHash::of(key, self.seed));
             count += 1;
         }
-        slots[..count].iter().for_each(|&(shard, hash)| self.shard(shard).prefetch_slot(hash));
-        slots[..count].iter().for_each(|&(shard, hash)| self.shard(shard).prefetch_record(hash));
+        self.prefetch_slots(slots[..count].iter().copied());
+    }
+
+    /// As [`Store::prefetch`], by shard and hash.
+    pub(crate) fn prefetch_slots(&self, slots: impl Iterator<Item = (usize, TableHash)> + Clone) {
+        slots.clone().for_each(|(shard, hash)| self.shard(shard).prefetch_slot(hash));
+        slots.for_each(|(shard, hash)| self.shard(shard).prefetch_record(hash));
     }
 }
