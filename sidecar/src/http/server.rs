@@ -1,12 +1,12 @@
-//! An HTTP/1.1 listener: how many connections it takes, and how it stops.
-//!
-//! Once `serve` has returned, no request is running and none will be answered.
+//! An HTTP/1.1 server on a TCP listener, and perhaps on a Unix socket too.
 
 use std::io::{self, Write};
 use std::sync::Arc;
-use std::time::Duration;
+use std::task::{Context, Poll};
 
 use axum::response::Response;
+use futures::FutureExt;
+use futures::stream::poll_fn;
 use http::{Request, StatusCode};
 use hyper::body::Incoming;
 use prometheus_client::metrics::counter::Counter;
@@ -15,18 +15,13 @@ use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::Histogram;
 use prometheus_client::registry::Registry;
 use tokio::net::{TcpListener, TcpStream, UnixStream};
-use tokio::task::JoinSet;
-use tokio::time::{sleep, timeout};
 use tokio_util::either::Either;
 use tokio_util::sync::CancellationToken;
 
 use super::socket::Socket;
 use super::{Problem, connection};
-use crate::telemetry::{Fault, Stopwatch, latency_histogram};
-
-/// How long running requests may delay a stop.
-const DRAIN: Duration = Duration::from_secs(3);
-const ACCEPT_RETRY: Duration = Duration::from_millis(100);
+use crate::listener::Listener;
+use crate::telemetry::{Stopwatch, latency_histogram};
 
 /// What is known of a connection's other end.
 #[derive(Clone, Copy, Debug)]
@@ -107,39 +102,15 @@ impl<H: Handler> Server<H> {
     /// Both listeners share the limit on connections.
     pub async fn serve(self, listener: TcpListener, socket: Option<Socket>, stop: CancellationToken) {
         let server = Arc::new(self);
-        let mut connections = JoinSet::new();
-        let mut fault = Fault::default();
-        loop {
-            tokio::select! {
-                biased;
-                () = stop.cancelled() => break,
-                Some(_) = connections.join_next() => {}
-                accepted = accept(&listener, socket.as_ref()) => match accepted {
-                    Ok(stream) if connections.len() >= server.max_connections => server.refuse(stream),
-                    Ok(stream) => {
-                        fault.ends();
-                        // A token of its own, because all connections would contend for a shared one.
-                        let (server, stop) = (server.clone(), stop.child_token());
-                        match stream {
-                            Either::Left(stream) => connections.spawn(connection::over_tcp(server, stream, stop)),
-                            Either::Right(stream) => {
-                                connections.spawn(connection::serve(server, stream, Caller { loopback: true }, stop))
-                            }
-                        };
-                    }
-                    Err(error) => {
-                        if fault.begins() {
-                            tracing::warn!(%error, "cannot accept connections; check the limit on open files");
-                        }
-                        sleep(ACCEPT_RETRY).await;
-                    }
-                },
+        let incoming = poll_fn(move |context| accept(&listener, socket.as_ref(), context).map(Some));
+        let admit = |stream, stop| match stream {
+            Either::Left(stream) => connection::over_tcp(server.clone(), stream, stop).left_future(),
+            Either::Right(stream) => {
+                connection::serve(server.clone(), stream, Caller { loopback: true }, stop).right_future()
             }
-            server.traffic.open.set(connections.len() as i64);
-        }
-        drop((listener, socket));
-        let _ = timeout(DRAIN, async { while connections.join_next().await.is_some() {} }).await;
-        connections.shutdown().await;
+        };
+        let listener = Listener { max_connections: server.max_connections, open: &server.traffic.open, stop };
+        listener.serve(incoming, admit, |stream| server.refuse(stream)).await;
     }
 
     /// Says why without waiting for the request, so that refused connections take no room.
@@ -160,11 +131,15 @@ impl<H: Handler> Server<H> {
 
 type Stream = Either<TcpStream, UnixStream>;
 
-async fn accept(listener: &TcpListener, socket: Option<&Socket>) -> io::Result<Stream> {
-    tokio::select! {
-        accepted = listener.accept() => accepted.map(|(stream, _)| Either::Left(stream)),
-        Some(accepted) = async { Some(socket?.listener.accept().await) } => {
-            accepted.map(|(stream, _)| Either::Right(stream))
+fn accept(
+    listener: &TcpListener,
+    socket: Option<&Socket>,
+    context: &mut Context,
+) -> Poll<io::Result<Stream>> {
+    match (listener.poll_accept(context), socket) {
+        (Poll::Pending, Some(socket)) => {
+            socket.listener.poll_accept(context).map_ok(|(stream, _)| Either::Right(stream))
         }
+        (accepted, _) => accepted.map_ok(|(stream, _)| Either::Left(stream)),
     }
 }

@@ -5,26 +5,16 @@
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
-use std::process::Stdio;
-use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
+use covey_e2e::toolchain;
 use tokio::process::Command;
-use tokio::time::timeout;
 
 use super::Server;
 
-/// Installing, on a machine with empty caches.
-const PATIENCE: Duration = Duration::from_mins(10);
-
 /// Gives what the command printed.
 async fn run(directory: &Path, program: impl AsRef<Path>, arguments: &[&str]) -> Result<String> {
-    let mut command = Command::new(program.as_ref());
-    command.args(arguments).current_dir(directory).stdin(Stdio::null()).kill_on_drop(true);
-    let output = timeout(PATIENCE, command.output()).await?.with_context(|| format!("{command:?}"))?;
-    let [out, errors] = [&output.stdout, &output.stderr].map(|bytes| String::from_utf8_lossy(bytes));
-    ensure!(output.status.success(), "{command:?} failed:\n{out}{errors}");
-    Ok(out.into())
+    toolchain::run(Command::new(program.as_ref()).args(arguments).current_dir(directory)).await
 }
 
 /// A copy of a language's folder in which `steps` have run. They run again when a file changes.
