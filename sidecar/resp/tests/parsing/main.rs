@@ -45,7 +45,8 @@ fn a_bad_frame_is_refused_by_its_header_alone() {
 #[test]
 fn a_look_ahead_gives_first_arguments_up_to_the_first_request_that_is_not_whole() {
     let mut requests = covey_resp::Requests::default();
-    let input = b"*2\r\n$3\r\nGET\r\n$1\r\na\r\n*3\r\n$3\r\nSET\r\n$1\r\nb\r\n$0\r\n\r\n*2\r\n$3\r\nGET\r\n$1\r\nc";
+    let input =
+        b"*2\r\n$3\r\nGET\r\n$1\r\na\r\n*3\r\n$3\r\nSET\r\n$1\r\nb\r\n$0\r\n\r\n*2\r\n$3\r\nGET\r\n$1\r\nc";
     requests.buffer().extend_from_slice(input);
     assert_eq!(requests.upcoming().collect::<Vec<_>>(), [b"a", b"b"]);
     assert_eq!(requests.unread(), input.len());
