@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use anyhow::Result;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -21,6 +22,7 @@ struct State {
     cuts: u64,
     /// The count of forwarded bytes at which traffic stops.
     stall_at: Option<u64>,
+    delay: Duration,
 }
 
 #[derive(Debug, Default)]
@@ -70,9 +72,16 @@ impl Proxy {
         self.link.state.send_modify(|state| state.stall_at = Some(self.forwarded() + bytes));
     }
 
+    /// Holds back each piece of traffic for this long, which also makes the network narrow.
+    pub fn delay(&self, delay: Duration) {
+        self.link.state.send_modify(|state| state.delay = delay);
+    }
+
     /// Ends a cut or a stall. What a stall held back is delivered.
     pub fn heal(&self) {
-        self.link.state.send_modify(|state| *state = State { cuts: state.cuts, ..State::default() });
+        self.link
+            .state
+            .send_modify(|state| *state = State { cuts: state.cuts, delay: state.delay, ..State::default() });
     }
 
     /// Bytes passed on so far, in both directions.
@@ -106,6 +115,10 @@ impl Link {
             let _ = state
                 .wait_for(|state| state.stall_at.is_none_or(|at| self.forwarded.load(Relaxed) < at))
                 .await;
+            let delay = state.borrow().delay;
+            if !delay.is_zero() {
+                tokio::time::sleep(delay).await;
+            }
             let length = read?;
             if length == 0 {
                 return to.shutdown().await;

@@ -7,6 +7,8 @@ mod discovery;
 mod disk;
 mod http;
 mod hub;
+mod link;
+mod listener;
 mod member;
 mod ops;
 mod peer;

@@ -15,6 +15,7 @@ use socket2::{Domain, Socket, Type};
 use tokio::net::TcpListener;
 use tokio::runtime::Builder;
 use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -22,6 +23,7 @@ use crate::cache::Cache;
 use crate::discovery::{Discovery, DiscoveryError};
 use crate::http::server::{Server, Traffic};
 use crate::http::{self, Front, Guard};
+use crate::link::Credentials;
 use crate::member::{Member, StartError};
 use crate::ops::{self, Ops, Subject};
 use crate::resp;
@@ -111,6 +113,7 @@ pub struct Running {
     stopping: CancellationToken,
     http: AbortOnDropHandle<()>,
     resp: Option<AbortOnDropHandle<()>>,
+    links: JoinSet<()>,
     _ops: AbortOnDropHandle<()>,
     _discovery: Discovery,
 }
@@ -130,6 +133,8 @@ impl Running {
             Some(address) => Some((resp::Gate::load(settings)?, listen("resp-listen", address)?)),
             None => None,
         };
+        let feed_listener = settings.feed_listen.map(|address| listen("feed-listen", address)).transpose()?;
+        let credentials = Credentials::load(settings)?;
 
         let mut registry = Registry::default();
         let resp_traffic = resp::Traffic::register(registry.sub_registry_with_prefix("covey_resp"));
@@ -142,7 +147,8 @@ impl Running {
             AbortOnDropHandle::new(tokio::spawn(ops.serve(ops_listener, None, CancellationToken::new())));
 
         let discovery = Discovery::start(settings).await?;
-        let member = Member::start(settings, peer_listener, discovery.subscribe(), tls).await?;
+        let member = Member::start(settings, peer_listener, discovery.subscribe(), tls.clone()).await?;
+        let links = member.cache().links().start(feed_listener, tls, credentials);
         let handler =
             Front::new(subject.cache.get_or_init(|| member.cache()).clone(), guard, subject.stopping.clone());
         let http = Server { handler, traffic: http_traffic, max_connections: settings.max_connections };
@@ -163,7 +169,7 @@ impl Running {
             ops = %ops_address,
             "listening"
         );
-        Ok(Self { member, stopping: subject.stopping, http, resp, _ops: ops, _discovery: discovery })
+        Ok(Self { member, stopping: subject.stopping, http, resp, links, _ops: ops, _discovery: discovery })
     }
 
     pub fn cache(&self) -> Cache {
@@ -176,6 +182,7 @@ impl Running {
         if let Some(resp) = self.resp {
             let _ = resp.await;
         }
+        drop(self.links);
         self.member.stop().await;
     }
 }

@@ -17,6 +17,7 @@ mod faults;
 mod keys;
 mod lan;
 mod leases;
+mod links;
 mod many_keys;
 mod memory;
 mod monitoring;

@@ -2,14 +2,18 @@
 //!
 //! The operator shares this crate, so that both sides agree on names, units and limits.
 
+mod links;
 mod rules;
+mod scope;
 mod settings;
 mod sources;
 pub mod text;
 mod units;
 mod value;
 
+pub use links::{Feed, FullSync, LINK_WORKERS, Link, LinkTls, check_limits, is_loopback};
 pub use rules::{Conflict, LARGEST_VALUE, SMALLEST_MEMORY};
+pub use scope::{SyncScope, format_time};
 pub use settings::{Durability, LogFormat, Role, Settings, WhenFull};
 pub use sources::{Flags, LoadError};
 pub use units::{ParseError, format_duration, format_size, parse_duration, parse_size};

@@ -21,7 +21,7 @@ pub struct Conflict {
     pub complaint: String,
 }
 
-fn require(holds: bool, flag: &'static str, complaint: impl Into<String>) -> Result<(), Conflict> {
+pub(crate) fn require(holds: bool, flag: &'static str, complaint: impl Into<String>) -> Result<(), Conflict> {
     if holds { Ok(()) } else { Err(Conflict { flag, complaint: complaint.into() }) }
 }
 
@@ -31,6 +31,7 @@ impl Settings {
         self.validate_names()?;
         self.validate_quantities()?;
         self.validate_role()?;
+        self.validate_links()?;
         self.validate_listeners()
     }
 
@@ -127,6 +128,7 @@ impl Settings {
             ("http-listen", Some(self.http_listen), token),
             ("resp-listen", self.resp_listen, token),
             ("peer-listen", Some(self.peer_listen), (tls, "--tls-cert, --tls-key and --tls-ca")),
+            ("feed-listen", self.feed_listen, (tls, "--tls-cert, --tls-key and --tls-ca")),
             ("ops-listen", Some(self.ops_listen), (true, "")),
         ];
         let mut taken: Vec<(&str, SocketAddr)> = Vec::new();
@@ -150,7 +152,7 @@ fn is_host(text: &str) -> bool {
     !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte))
 }
 
-fn is_host_and_port(text: &str) -> bool {
+pub(crate) fn is_host_and_port(text: &str) -> bool {
     let Some((host, port)) = text.rsplit_once(':') else { return false };
     let bracketed = host.strip_prefix('[').and_then(|host| host.strip_suffix(']'));
     port.parse::<u16>().is_ok_and(|port| port != 0)

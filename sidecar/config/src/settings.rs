@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::links::{Feed, Link};
 use crate::units::ParseError;
 use crate::value::{Shape, Value};
 
@@ -128,6 +129,16 @@ settings! {
         max_clock_skew: Duration = Duration::from_mins(1),
         /// How long a request waits for its ack or min_version
         ack_timeout: Duration = Duration::from_secs(5),
+    }
+    "Links" {
+        /// Where other caches read this one's feeds. Off unless set
+        feed_listen: Option<SocketAddr> = None,
+        /// The host:port by which other caches reach this member's feeds, if not the one it listens on
+        feed_advertise: Option<String> = None,
+        /// What other caches may follow, such as [{name: users, prefixes: [user/]}]
+        feeds: Vec<Feed> = Vec::new(),
+        /// What this cache follows, such as [{name: east, feed: users, endpoints: ["east:7073"]}]
+        links: Vec<Link> = Vec::new(),
     }
     "Security" {
         /// This member's certificate chain (PEM), for mutual TLS between members

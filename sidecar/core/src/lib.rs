@@ -5,6 +5,8 @@
 //! - [`Store`] holds entries in memory and serves reads from any thread.
 //! - The replica merges entries into the store, and keeps the log, the digest, the floors and the memory limit.
 //! - [`Node`] speaks the protocol with other members.
+//!
+//! Beside them, [`link`] replicates between caches.
 
 mod clock;
 mod config;
@@ -12,6 +14,7 @@ mod counters;
 mod digest;
 mod edit;
 mod entry;
+pub mod link;
 mod node;
 mod packed;
 mod replica;

@@ -53,6 +53,7 @@ pub struct Packer {
     deltas: Vec<wire::Delta>,
     /// The values that the deltas stand for count too, which bounds the receiver's work.
     spared: usize,
+    vouched: Vec<u32>,
 }
 
 impl Packer {
@@ -60,7 +61,15 @@ impl Packer {
     pub const FULL_BYTES: usize = 256 << 10;
 
     pub fn new(limit: usize) -> Self {
-        Self { bytes: Vec::new(), count: 0, limit, covered: None, deltas: Vec::new(), spared: 0 }
+        Self {
+            bytes: Vec::new(),
+            count: 0,
+            limit,
+            covered: None,
+            deltas: Vec::new(),
+            spared: 0,
+            vouched: Vec::new(),
+        }
     }
 
     pub fn push(&mut self, entry: Entry) {
@@ -72,6 +81,11 @@ impl Packer {
         self.deltas.push(delta);
         self.spared += value_len;
         self.count += 1;
+    }
+
+    pub(crate) fn push_vouched(&mut self, entry: Entry) {
+        self.vouched.push((self.count - self.deltas.len()) as u32);
+        self.push(entry);
     }
 
     pub fn is_empty(&self) -> bool {
@@ -90,6 +104,7 @@ impl Packer {
             count: self.count as u32,
             purpose: 0,
             deltas: self.deltas,
+            vouched: self.vouched,
         }
     }
 }

@@ -29,6 +29,7 @@ pub use write::{Expiry, Put};
 
 use crate::disk::Health;
 use crate::hub::{Hub, wall_time};
+use crate::link::Links;
 
 /// How long the peers get to close their sessions with a member that has left.
 const FAREWELL: Duration = Duration::from_secs(1);
@@ -44,6 +45,7 @@ struct Shared {
     max_value_size: usize,
     default_ttl: Option<Duration>,
     shutdown_timeout: Duration,
+    links: Arc<Links>,
     tally: Tally,
     watches: watch::Watches,
     down: session::Down,
@@ -57,6 +59,7 @@ impl Cache {
         hub.with(|node| node.set_decider(Box::new(atomic::Referee { max_value_size })));
         Self(Arc::new(Shared {
             store: hub.with(|node| node.store()),
+            links: Links::new(hub.clone(), settings),
             hub,
             max_value_size,
             default_ttl: settings.default_ttl,
@@ -75,6 +78,10 @@ impl Cache {
 
     pub fn rejected_peers(&self) -> Arc<AtomicU64> {
         self.0.rejected_peers.clone()
+    }
+
+    pub fn links(&self) -> &Arc<Links> {
+        &self.0.links
     }
 
     pub fn is_ready(&self) -> bool {

@@ -10,6 +10,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::Cache;
+use crate::link::{FeedStatus, LinkStatus};
 
 /// What applications have done through this member.
 #[derive(Debug, Default)]
@@ -58,6 +59,10 @@ pub struct Status {
     pub disk_error: Option<String>,
     pub version: &'static str,
     pub members: Vec<MemberStatus>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub links: Vec<LinkStatus>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub feeds: Vec<FeedStatus>,
 }
 
 #[derive(Clone, Debug, Serialize, ToSchema)]
@@ -231,6 +236,8 @@ impl Cache {
             disk_error: self.0.disk.failure.lock().clone(),
             version: env!("CARGO_PKG_VERSION"),
             members: report.members.into_iter().map(MemberStatus::from).collect(),
+            links: self.links().links(),
+            feeds: self.links().feeds(),
         }
     }
 }

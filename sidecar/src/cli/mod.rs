@@ -4,6 +4,7 @@ mod backup;
 mod client;
 mod dev;
 mod keys;
+mod links;
 mod list;
 mod status;
 mod watch;
@@ -58,6 +59,12 @@ enum Command {
     Rejoin(Target),
     /// Make a member compare its entries with its peers' now
     Repair(Target),
+    /// Watch and steer the links that follow other caches
+    #[command(subcommand)]
+    Link(links::Link),
+    /// Watch and steer the feeds that other caches follow
+    #[command(subcommand)]
+    Feed(links::Feed),
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
 }
@@ -121,6 +128,8 @@ impl Command {
             Self::Repair(target) => {
                 block_on(order(target, "repair", "The repair has begun. See `covey status`."))
             }
+            Self::Link(link) => block_on(link.run()),
+            Self::Feed(feed) => block_on(feed.run()),
             Self::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Arguments::command(), "covey", &mut script);

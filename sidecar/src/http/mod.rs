@@ -14,6 +14,7 @@ mod direct;
 mod guard;
 pub mod json;
 mod key;
+mod links;
 mod openapi;
 mod prefix;
 mod problem;
@@ -104,6 +105,7 @@ impl Front {
             .route("/v1/admin/rejoin", post(admin::rejoin))
             .route("/v1/admin/repair", post(admin::repair))
             .route("/openapi.json", get(openapi::serve))
+            .merge(links::routes())
             .method_not_allowed_fallback(async |method: Method| Problem::wrong_method(&method))
             .fallback(async |uri: Uri| Problem::no_route(&uri, "keys are at /v1/kv/{key}"))
             .with_state(api.clone());

@@ -15,7 +15,7 @@ use std::time::{Instant, SystemTime};
 use bytes::Bytes;
 use covey_core::wire::Frame;
 use covey_core::{
-    Ack, Config, Decided, Event, Key, Millis, Node, Now, Outgoing, SessionId, State, Ticket, Undone,
+    Ack, Config, Decided, Event, Key, Millis, Node, Now, Outgoing, Seq, SessionId, State, Ticket, Undone,
 };
 use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc, oneshot, watch};
@@ -64,6 +64,8 @@ struct Inner {
     acks: HashMap<Ticket, oneshot::Sender<Result<(), String>>>,
     decisions: HashMap<Ticket, oneshot::Sender<Result<Decided, Undone>>>,
     journal: Journal,
+    /// The latest sampled write, and the head of the log at its time.
+    traced: Option<(Seq, String)>,
 }
 
 impl Inner {
@@ -76,6 +78,7 @@ impl Inner {
 
     /// Makes the batches that carry the latest changes part of a trace.
     fn trace(&mut self, traceparent: &str) {
+        self.traced = Some((self.node.head(), traceparent.to_owned()));
         self.connections.values_mut().for_each(|connection| connection.spans.follow(traceparent));
     }
 }
@@ -89,6 +92,8 @@ pub struct Hub {
     clocks: Clocks,
     ready: AtomicBool,
     state: watch::Sender<State>,
+    /// The head of the log, while somebody waits for it to move.
+    head: watch::Sender<Seq>,
     /// Bounded by the number of addresses: the node dials each one once at a time.
     dials: mpsc::UnboundedSender<(Session, SocketAddr)>,
     disk: std::sync::mpsc::SyncSender<()>,
@@ -110,7 +115,8 @@ impl Hub {
             config: node.config().clone(),
             received: Notify::new(),
             state: watch::Sender::new(node.state()),
-            inner: Mutex::new(Inner { node, connections, acks, decisions, journal }),
+            inner: Mutex::new(Inner { node, connections, acks, decisions, journal, traced: None }),
+            head: watch::Sender::default(),
             clocks,
             ready: AtomicBool::new(false),
             dials,
@@ -148,6 +154,9 @@ impl Hub {
         let result = f(inner);
         while let Some(event) = inner.node.next_event() {
             self.act(inner, event);
+        }
+        if self.head.receiver_count() > 0 {
+            self.head.send_if_modified(|head| std::mem::replace(head, inner.node.head()) != *head);
         }
         result
     }
@@ -191,6 +200,13 @@ impl Hub {
             }
             _ => {}
         }
+    }
+
+    /// Waits until the log holds a change at `position`. Gives the context of a sampled write from there on.
+    pub async fn logged(&self, position: Seq) -> Option<String> {
+        let mut head = self.enter(|_| self.head.subscribe());
+        let _ = head.wait_for(|head| *head != position).await;
+        self.inner.lock().traced.clone().filter(|(at, _)| *at >= position).map(|(_, traceparent)| traceparent)
     }
 
     pub fn wake_disk(&self) {

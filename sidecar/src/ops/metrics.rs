@@ -97,6 +97,7 @@ impl Collector for Subject {
                 Kind::Gauge => single(&mut encoder, name, help, ConstGauge::new(value))?,
             }
         }
+        cache.links().encode_metrics(&mut encoder)?;
         let (status, counters) = (cache.status(), cache.peer_counters());
         for (name, help, value) in MEMBER_GAUGES {
             value(&status)

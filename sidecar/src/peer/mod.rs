@@ -107,7 +107,7 @@ fn broken(error: &(dyn std::error::Error + 'static)) -> Loss {
 
 /// Runs a connection's tasks until the token is cancelled, even if they are stuck on a peer that does not read.
 #[derive(Clone, Debug)]
-struct Until(CancellationToken);
+pub struct Until(pub CancellationToken);
 
 impl<F: Future<Output: Send> + Send + 'static> hyper::rt::Executor<F> for Until {
     fn execute(&self, task: F) {

@@ -88,7 +88,7 @@ impl Identity {
 }
 
 /// At least one certificate.
-fn certificates(file: &Secret) -> Result<Vec<CertificateDer<'static>>, SecretError> {
+pub fn certificates(file: &Secret) -> Result<Vec<CertificateDer<'static>>, SecretError> {
     match CertificateDer::pem_slice_iter(pem(file).as_bytes()).collect::<Result<Vec<_>, _>>() {
         Ok(found) if found.is_empty() => Err(file.unusable("it holds no certificate; give one in PEM form")),
         Ok(found) => Ok(found),
@@ -97,7 +97,7 @@ fn certificates(file: &Secret) -> Result<Vec<CertificateDer<'static>>, SecretErr
 }
 
 /// Undoes indentation from a pasted manifest, and the byte-order marks inside files that were joined.
-fn pem(file: &Secret) -> String {
+pub fn pem(file: &Secret) -> String {
     let lines = file.text.lines().map(|line| line.trim_start_matches('\u{feff}').trim());
     lines.flat_map(|line| [line, "\n"]).collect()
 }

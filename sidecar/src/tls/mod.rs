@@ -15,9 +15,10 @@ use rustls::crypto::CryptoProvider;
 use rustls::pki_types::{CertificateDer, ServerName};
 use rustls::server::ParsedCertificate;
 use tokio::net::TcpStream;
-use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
+use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream, server};
 
 use identity::Identity;
+pub use identity::{certificates, pem};
 use reload::{Reloaded, SecretError};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -47,14 +48,22 @@ impl Tls {
     }
 
     pub async fn accept(&self, tcp: TcpStream) -> io::Result<TlsStream<TcpStream>> {
-        let identity = self.identity.current();
-        let handshake = TlsAcceptor::from(identity.server.clone()).accept(tcp);
-        let stream = tokio::time::timeout(HANDSHAKE_TIMEOUT, handshake).await??;
+        let (stream, name) = self.accept_any(tcp).await?;
         let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
         certificate
-            .map_or(Err(rustls::Error::NoCertificatesPresented), |leaf| check_name(leaf, &identity.name))
+            .map_or(Err(rustls::Error::NoCertificatesPresented), |leaf| check_name(leaf, &name))
             .map_err(|error| io::Error::new(io::ErrorKind::PermissionDenied, error))?;
         Ok(stream.into())
+    }
+
+    /// Accepts whatever the authority has signed, and gives the cache's name. The caller must check the client's.
+    pub async fn accept_any(
+        &self,
+        tcp: TcpStream,
+    ) -> io::Result<(server::TlsStream<TcpStream>, ServerName<'static>)> {
+        let identity = self.identity.current();
+        let handshake = TlsAcceptor::from(identity.server.clone()).accept(tcp);
+        Ok((tokio::time::timeout(HANDSHAKE_TIMEOUT, handshake).await??, identity.name.clone()))
     }
 
     pub async fn connect(&self, tcp: TcpStream) -> io::Result<TlsStream<TcpStream>> {
@@ -69,6 +78,6 @@ pub fn provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }
 
-fn check_name(certificate: &CertificateDer, name: &ServerName) -> Result<(), rustls::Error> {
+pub fn check_name(certificate: &CertificateDer, name: &ServerName) -> Result<(), rustls::Error> {
     rustls::client::verify_server_name(&ParsedCertificate::try_from(certificate)?, name)
 }

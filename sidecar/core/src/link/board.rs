@@ -13,6 +13,8 @@ use crate::digest::SHARDS;
 use crate::{Body, Key, Millis, Node, Space, Value, Version};
 
 const SPACE: Space = Space(0xc0);
+/// Holds the board that was published last, for a member that never meets its writer.
+const LATEST: &str = "";
 const MOST_ORDERS: usize = 16;
 const MOST_FOLLOWERS: usize = 64;
 
@@ -39,15 +41,27 @@ impl Board {
         let body = Body::Live(Value { bytes: &bytes, ..Value::default() });
         if !node.with_entry(key, |entry| entry.is_some_and(|entry| entry.body == body)) {
             node.write(key, body);
+            node.write(Key { name: LATEST.as_bytes(), ..key }, body);
+        }
+    }
+
+    /// Must come first once the member holds the whole cache.
+    pub fn restore(&mut self, node: &Node) {
+        for name in [LATEST, &node.config().name] {
+            Self::read(node, name, None).inspect(|(_, earlier)| self.merge(earlier));
         }
     }
 
     /// Learns what another board says of the feeds and links that are on this one.
     pub fn merge(&mut self, other: &Self) {
-        for (ours, theirs) in self.links.iter_mut().filter_map(|(name, ours)| Some((ours, other.links.get(name)?))) {
+        for (ours, theirs) in
+            self.links.iter_mut().filter_map(|(name, ours)| Some((ours, other.links.get(name)?)))
+        {
             ours.merge(theirs);
         }
-        for (ours, theirs) in self.feeds.iter_mut().filter_map(|(name, ours)| Some((ours, other.feeds.get(name)?))) {
+        for (ours, theirs) in
+            self.feeds.iter_mut().filter_map(|(name, ours)| Some((ours, other.feeds.get(name)?)))
+        {
             ours.control = later(ours.control, theirs.control);
             theirs.followers.iter().for_each(|(name, time)| _ = ours.confirm(name, Millis(*time)));
         }
@@ -63,7 +77,9 @@ impl Board {
     /// Some link or follower may not have heard of what happened from this time on.
     pub fn unsynced_since(&self) -> Option<Millis> {
         let links = self.links.values().map(|link| link.mark().unwrap_or(Millis(link.created)));
-        links.chain(self.feeds.values().flat_map(|feed| feed.followers.values()).map(|time| Millis(*time))).min()
+        links
+            .chain(self.feeds.values().flat_map(|feed| feed.followers.values()).map(|time| Millis(*time)))
+            .min()
     }
 }
 

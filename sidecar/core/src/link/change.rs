@@ -1,7 +1,7 @@
 //! Entries as a feed shows them.
 //!
-//! An eviction or an expiry kills the version that it has, and must not do that in another cache. Both
-//! cross as GONE, which arrives as [`Cause::Withheld`] and so hides only what is older.
+//! An eviction kills the version that it has, and must not do that in another cache. A sync shows it
+//! as GONE, which arrives as [`Cause::Withheld`] and so hides only what is older.
 
 use bytes::Bytes;
 
@@ -15,7 +15,8 @@ impl Change {
         let kind = match entry.body {
             Body::Live(_) => Kind::Put,
             Body::Dead(Cause::Deleted) => Kind::Delete,
-            Body::Dead(Cause::Evicted | Cause::Expired | Cause::Withheld) => Kind::Gone,
+            Body::Dead(Cause::Expired) => Kind::Expired,
+            Body::Dead(Cause::Evicted | Cause::Withheld) => Kind::Gone,
             Body::DeadPrefix => Kind::DeletePrefix,
         };
         Self {
@@ -48,6 +49,7 @@ impl Change {
             }
             Kind::Delete => Body::Dead(Cause::Deleted),
             Kind::DeletePrefix => Body::DeadPrefix,
+            Kind::Expired => Body::Dead(Cause::Expired),
             Kind::Gone => Body::Dead(Cause::Withheld),
         };
         let sound = self.key.len() <= MAX_KEY_LEN

@@ -12,6 +12,8 @@ use crate::Millis;
 const MOST_NARROWED: u32 = 9;
 /// A narrowed sync reaches back beyond the mark by this much, for versions that were still on their way.
 const OVERLAP: Duration = Duration::from_mins(1);
+/// The wait after a sync whose entries the other members did not confirm in time.
+const RETRY: Duration = Duration::from_secs(5);
 
 /// The versions that a scheduled sync compares.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -100,8 +102,8 @@ impl Follower {
             self.gap.get_or_insert(self.caught_up().unwrap_or_default());
             self.gaps += 1;
         }
+        // Refused changes wait for the schedule, as they would only be refused again.
         if update.missed {
-            // What was refused would only be refused again so soon.
             self.due = Millis(0);
         }
         if self.seen.map(|seen| seen.log) != update.cursor.map(|cursor| cursor.log) {
@@ -128,9 +130,9 @@ impl Follower {
         };
         let pending = state.orders.iter().filter(|(_, order)| self.shards() & !order.done != 0);
         match pending.min_by_key(|(id, order)| (order.backfill, **id)) {
-            // A sync that is due at once has its turn after each part of a backfill, and so does the backfill.
             Some((id, order)) if !order.backfill || now < self.due => {
-                let left = each_shard(self.shards() & !order.done).take(if order.backfill { workers } else { 64 });
+                let left =
+                    each_shard(self.shards() & !order.done).take(if order.backfill { workers } else { 64 });
                 let selection = &mut job.selection;
                 selection.shards = left.fold(0, |shards, shard| shards | 1 << shard);
                 (selection.prefix, selection.since, selection.until) =
@@ -163,7 +165,9 @@ impl Follower {
             return;
         }
         let no_new_gap = job.gaps == self.gaps;
-        if no_new_gap || !complete {
+        if !complete && tally.refused == 0 {
+            self.due = now.after(self.interval.min(RETRY));
+        } else if no_new_gap || !complete {
             self.due = now.after(self.interval);
         }
         if complete && no_new_gap {
@@ -189,6 +193,11 @@ impl Job {
     /// Zero for a link's first sync.
     pub fn oldest_mark(&self) -> Millis {
         each_shard(self.selection.shards).map(|shard| self.mark(shard)).min().unwrap_or_default()
+    }
+
+    /// Deletes from before the mark can reach the source late, and only the live stream would have told of them.
+    pub(super) fn deletes_since(&self, mark: Millis) -> Millis {
+        if self.heard.is_some() { Millis(0) } else { mark }
     }
 
     pub(super) fn trust(&self, mark: Millis) -> Trust {

@@ -17,7 +17,10 @@ pub trait Ends {
     type Error;
 
     fn compare(&self, request: CompareRequest) -> impl Future<Output = Result<CompareResponse, Self::Error>>;
-    fn list(&self, request: wire::ListRequest) -> impl Future<Output = Result<wire::ListResponse, Self::Error>>;
+    fn list(
+        &self,
+        request: wire::ListRequest,
+    ) -> impl Future<Output = Result<wire::ListResponse, Self::Error>>;
     fn get(&self, request: wire::GetRequest) -> impl Future<Output = Result<wire::GetResponse, Self::Error>>;
 
     /// The sink's store, as the source would show it.
@@ -75,12 +78,12 @@ pub struct Plan {
 }
 
 pub async fn compare<E: Ends>(ends: &E, job: &Job) -> Result<Plan, E::Error> {
-    let (began, since) = (ends.with_node(|node| node.time()), job.oldest_mark());
+    let (began, since) = (ends.with_node(|node| node.time()), job.deletes_since(job.oldest_mark()));
     let selection = Some(job.selection.clone());
     let theirs = ends.compare(CompareRequest { selection, deletes_since: since.0, buckets: false }).await?;
     let mut plan = Plan { mark: began.min(Millis(theirs.time)), differing: 0, tally: Tally::default() };
     // A prefix delete that is applied again does no harm, and one that was missed leaves stale values.
-    let trust = if job.after_gap { Trust::Fresh } else { job.trust(since) };
+    let trust = if job.after_gap { Trust::Fresh } else { job.trust(job.oldest_mark()) };
     for prefix_delete in theirs.prefix_deletes.chunks(1) {
         plan.tally.import(ends, prefix_delete, trust);
         ends.pause().await;
@@ -97,10 +100,11 @@ pub async fn compare<E: Ends>(ends: &E, job: &Job) -> Result<Plan, E::Error> {
 pub async fn repair<E: Ends>(ends: &E, job: &Job, shard: usize) -> Result<Tally, E::Error> {
     let (mark, selection) = (job.mark(shard), Selection { shards: 1 << shard, ..job.selection.clone() });
     let (store, view) = ends.local(&selection);
-    let (trust, selection) = (job.trust(mark), Some(selection));
-    let theirs =
-        ends.compare(CompareRequest { selection: selection.clone(), deletes_since: mark.0, buckets: true }).await?;
-    let ours = view.sums(store, shard, mark);
+    let (trust, since, selection) = (job.trust(mark), job.deletes_since(mark), Some(selection));
+    let theirs = ends
+        .compare(CompareRequest { selection: selection.clone(), deletes_since: since.0, buckets: true })
+        .await?;
+    let ours = view.sums(store, shard, since);
     let differs = |bucket: usize| theirs.sums.get(bucket) != Some(&ours[bucket]);
     let (mut tally, mut buckets) = (Tally::default(), vec![0u8; BUCKETS / 8]);
     for bucket in (0..BUCKETS).filter(|bucket| differs(*bucket)) {
@@ -119,13 +123,16 @@ pub async fn repair<E: Ends>(ends: &E, job: &Job, shard: usize) -> Result<Tally,
         });
     }
 
-    let mut request = wire::ListRequest { selection: selection.clone(), from: 0, buckets: buckets.into() };
+    let mut request = wire::ListRequest { selection: selection.clone(), start: 0, buckets: buckets.into() };
     let mut more = tally.divergent_buckets > 0;
     while more {
         let page = ends.list(request.clone()).await?;
-        (more, request.from) = (page.next > request.from, page.next);
+        (more, request.start) = (page.next > request.start, page.next);
         if !orphans.is_empty() {
-            page.changes.iter().flat_map(Change::entry).for_each(|entry| _ = orphans.remove(&entry.key.to_buf()));
+            page.changes
+                .iter()
+                .flat_map(Change::entry)
+                .for_each(|entry| _ = orphans.remove(&entry.key.to_buf()));
         }
         let (values, deaths): (Vec<_>, Vec<_>) =
             page.changes.into_iter().partition(|change| change.kind() == Kind::Put);
@@ -134,7 +141,9 @@ pub async fn repair<E: Ends>(ends: &E, job: &Job, shard: usize) -> Result<Tally,
         for values in values.chunks(KEYS_PER_GET) {
             for (change, verdict) in values.iter().zip(ends.with_node(|node| node.judge(values, trust))) {
                 match verdict {
-                    Verdict::Taken => wanted.push(wire::Key { database: change.database, key: change.key.clone() }),
+                    Verdict::Taken => {
+                        wanted.push(wire::Key { database: change.database, key: change.key.clone() })
+                    }
                     _ => tally.count(verdict),
                 }
             }

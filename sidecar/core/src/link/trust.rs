@@ -47,16 +47,25 @@ impl Trust {
             // other cache has its doubts, which must not cost this one the value.
             let news = |held: Entry| {
                 held.version < version
-                    || (held.version == version && entry.is_live() && held.body == Body::Dead(Cause::Withheld))
+                    || (held.version == version
+                        && entry.is_live()
+                        && held.body == Body::Dead(Cause::Withheld))
             };
-            (held.is_none_or(news), held.is_some_and(|held| held.is_live()))
+            // A value whose lifetime was renewed keeps its stamp, and replaces the copy that has expired here.
+            let is_renewed = |held: Entry| {
+                entry.is_live()
+                    && held.body == Body::Dead(Cause::Expired)
+                    && held.version.stamp == version.stamp
+            };
+            (held.is_none_or(news), held.is_some_and(|held| held.is_live() || is_renewed(held)))
         });
         let config = &replica.config;
         let is_full = config.reject_when_full && replica.used() + HEADROOM > config.max_memory / 32 * 31;
         match body {
             _ if !is_news => Verdict::Known,
             _ if replaces_value => Verdict::Taken,
-            Body::Dead(Cause::Deleted) if !dropped => Verdict::Taken,
+            // A cache that follows this one may hold an older value.
+            Body::Dead(Cause::Deleted | Cause::Expired) if !dropped => Verdict::Taken,
             Body::Dead(_) | Body::DeadPrefix => Verdict::Known,
             _ if dropped || (self != Self::Forced && version.stamp <= replica.hold.lost.of(leaf)) => {
                 Verdict::Skipped

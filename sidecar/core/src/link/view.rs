@@ -1,12 +1,14 @@
 //! A store as one selection of one feed shows it. Whatever leaves a source passes through here.
 //!
-//! Each call locks one shard at a time and never the node.
+//! Whatever grows with the cache locks one shard at a time, and never the node.
 
 use std::ops::Range;
 
-use super::wire::{self, Change, GetResponse, ListRequest, ListResponse, Selection};
+use super::wire::{
+    self, Change, CompareRequest, CompareResponse, GetResponse, ListRequest, ListResponse, Selection,
+};
 use super::{Filter, change, each_shard};
-use crate::digest::{FANOUT, KeyHash, LEAVES};
+use crate::digest::{FANOUT, KeyHash, LEAVES, SHARDS};
 use crate::store::{Bookmark, Marks, Shard};
 use crate::{Body, Cause, Entry, Millis, Node, Stamp, Store, WriterId};
 
@@ -40,7 +42,7 @@ impl View {
     }
 
     /// At least one.
-    pub fn shards(&self) -> impl Iterator<Item = usize> + use<> {
+    fn shards(&self) -> impl Iterator<Item = usize> + use<> {
         each_shard(self.shards)
     }
 
@@ -65,7 +67,9 @@ impl View {
         wanted: impl Fn(usize) -> bool,
         mut f: impl FnMut(usize, Entry, Marks),
     ) {
-        for (place, record) in [true, false].into_iter().flat_map(|live| shard.scan(live, Bookmark::default())) {
+        for (place, record) in
+            [true, false].into_iter().flat_map(|live| shard.scan(live, Bookmark::default()))
+        {
             let marks = record.marks();
             let bucket = usize::from(marks.leaf.0) % BUCKETS;
             if wanted(bucket) && self.admits(&shard.entry(place)) {
@@ -74,11 +78,15 @@ impl View {
         }
     }
 
-    /// The sums of a shard's buckets. Older deletes are left out, as caches forget them at different times.
-    pub fn sums(&self, store: &Store, shard: usize, deletes_since: Millis) -> Vec<u64> {
+    /// The sums of a shard's buckets. Older dead entries are left out, as caches forget them at different times.
+    pub(super) fn sums(&self, store: &Store, shard: usize, deletes_since: Millis) -> Vec<u64> {
         let mut sums = vec![0; BUCKETS];
         let add = |bucket: usize, Entry { key, version, body }: Entry, _| match body {
             Body::Live(_) => sums[bucket] ^= KeyHash::of(key).print(version),
+            // Caches also expire a value at different times.
+            Body::Dead(Cause::Expired) if version.stamp.time() >= deletes_since => {
+                sums[bucket] ^= KeyHash::of(key).print(version);
+            }
             Body::Dead(Cause::Deleted) if version.stamp.time() >= deletes_since => {
                 sums[bucket] ^= !KeyHash::of(key).print(version);
             }
@@ -88,16 +96,41 @@ impl View {
         sums
     }
 
+    /// The sums that a request asks for, a shard at a time, so that a driver can do other work in between.
+    pub fn digests(&self, store: &Store, request: &CompareRequest) -> impl Iterator<Item = Vec<u64>> {
+        self.shards().take(if request.buckets { 1 } else { SHARDS }).map(|shard| {
+            let sums = self.sums(store, shard, Millis(request.deletes_since));
+            if request.buckets { sums } else { vec![sums.into_iter().fold(0, |all, sum| all ^ sum)] }
+        })
+    }
+
+    /// The answer to a request whose digests were begun at `time`.
+    pub fn comparison(
+        &self,
+        node: &Node,
+        request: &CompareRequest,
+        time: Millis,
+        sums: Vec<u64>,
+    ) -> CompareResponse {
+        let mut response = CompareResponse { sums, time: time.0, ..CompareResponse::default() };
+        match self.shards().next().filter(|_| request.buckets) {
+            Some(shard) => response.lost_deletes = node.lost_deletes(shard),
+            None => node.dead_prefixes().for_each(|entry| self.pass(entry, &mut response.prefix_deletes)),
+        }
+        response
+    }
+
     /// A page is a run of whole buckets, so any member can give the next one.
     pub fn list(&self, store: &Store, request: &ListRequest) -> ListResponse {
-        let from = request.from as usize;
+        let from = request.start as usize;
         let Some(index) = self.shards().find(|shard| *shard >= from / BUCKETS) else {
             return ListResponse::default();
         };
         let first = from.saturating_sub(index * BUCKETS);
         let wanted = |bucket: usize| {
             let bit = |byte: &u8| byte >> (bucket % 8) & 1 == 1;
-            bucket >= first && (request.buckets.is_empty() || request.buckets.get(bucket / 8).is_some_and(bit))
+            bucket >= first
+                && (request.buckets.is_empty() || request.buckets.get(bucket / 8).is_some_and(bit))
         };
         let (shard, mut sizes, mut changes) = (store.shard(index), [0; BUCKETS], Vec::new());
         self.scan(&shard, wanted, |bucket, entry, _| sizes[bucket] += entry.key.name.len() + OVERHEAD);
@@ -111,7 +144,8 @@ impl View {
             &shard,
             |bucket| bucket < end && wanted(bucket),
             |_, entry, marks| {
-                changes.push(Change { recent: self.is_recent(marks), ..Change::bare(self.within_limit(entry)) });
+                changes
+                    .push(Change { recent: self.is_recent(marks), ..Change::bare(self.within_limit(entry)) });
             },
         );
         let next = index * BUCKETS + end;
@@ -134,26 +168,25 @@ impl View {
             if let Some(place) = found {
                 let change = Change::whole(self.within_limit(shard.entry(place)));
                 bytes += change.value.len();
-                response.changes.push(Change { recent: self.is_recent(shard.record(place).marks()), ..change });
+                response
+                    .changes
+                    .push(Change { recent: self.is_recent(shard.record(place).marks()), ..change });
             }
         }
         response
     }
 
-    pub fn prefix_deletes(&self, node: &Node) -> Vec<Change> {
-        let mut changes = Vec::new();
-        node.dead_prefixes().for_each(|entry| self.pass(entry, &mut changes));
-        changes
-    }
-
     /// Adds what a follower may know of an entry. A prefix delete goes to every shard, cut to the filter.
     pub(super) fn pass(&self, entry: Entry, changes: &mut Vec<Change>) {
         if entry.body != Body::DeadPrefix {
-            let selected = self.admits(&entry) && self.shards >> KeyHash::of(entry.key).leaf().shard() & 1 == 1;
+            let selected =
+                self.admits(&entry) && self.shards >> KeyHash::of(entry.key).leaf().shard() & 1 == 1;
             changes.extend(selected.then(|| Change::whole(self.within_limit(entry))));
         } else if !entry.key.space.is_internal() && self.stamps.contains(&entry.version.stamp) {
             let narrowed = self.filter.within(entry.key.name);
-            changes.extend(narrowed.prefixes().iter().map(|key| Change { key: key.clone(), ..Change::bare(entry) }));
+            changes.extend(
+                narrowed.prefixes().iter().map(|key| Change { key: key.clone(), ..Change::bare(entry) }),
+            );
         }
     }
 }

@@ -98,7 +98,7 @@ impl Node {
         // A core member evicts for its edges, as it does for its own applications.
         let soft = replica.config.is_voter() && peer.member.edge;
         let (mut stored, mut overruled, mut bounces) = (0, 0, Packer::new(usize::MAX));
-        for entry in entries {
+        for (index, entry) in (0..).zip(entries) {
             if peer.member.read_only {
                 overruled += u64::from(correct(replica, entry, &mut bounces));
             } else if peer.is_ahead || entry.version.stamp > credible {
@@ -106,7 +106,11 @@ impl Node {
                 self.meter.of(&peer.member).discarded += 1;
                 peer.inbound.refused = true;
             } else {
-                match replica.apply(entry, origin) {
+                let outcome = match peer.is_whole_voter() && batch.vouched.binary_search(&index).is_ok() {
+                    true => replica.apply_vouched(entry, origin, batch.purpose() != Purpose::Live),
+                    false => replica.apply(entry, origin),
+                };
+                match outcome {
                     Outcome::Stored => stored += 1,
                     Outcome::Known => continue,
                     Outcome::Overruled if replica.config.read_only => {}

@@ -10,7 +10,8 @@ impl Node {
     /// The Ready voters that this member knows, itself included: those that share the work of a link.
     pub fn ready_voters(&self) -> Vec<(&str, WriterId)> {
         let config = &self.replica.config;
-        let me = (config.is_voter() && self.state == State::Ready).then_some((config.name.as_str(), config.id));
+        let me =
+            (config.is_voter() && self.state == State::Ready).then_some((config.name.as_str(), config.id));
         let peers = self.peers.values().filter(|peer| peer.is_voter() && peer.state() == State::Ready);
         peers.map(|peer| (peer.member.name.as_str(), peer.id())).chain(me).collect()
     }
@@ -26,10 +27,10 @@ impl Node {
         let take = |change: &Change| {
             let (verdict, entry) = (trust.judge(change, replica), change.entry());
             let (Verdict::Taken, Some(entry)) = (verdict, entry) else { return verdict };
-            let outcome = replica.import(entry);
+            let outcome = replica.import(entry, trust == Trust::Fresh);
             if outcome == Outcome::Refused {
                 // The older value must go even though the newer one cannot come.
-                replica.import(entry.killed(Cause::Withheld));
+                replica.import(entry.killed(Cause::Withheld), false);
             }
             replica.make_room(true);
             match outcome {
@@ -47,9 +48,11 @@ impl Node {
     pub(crate) fn discard(&mut self, keys: &[KeyBuf], before: Stamp) -> u64 {
         let mut count = 0;
         for key in keys.iter().map(KeyBuf::as_key) {
-            let version = self.with_entry(key, |entry| entry.filter(Entry::is_live).map(|entry| entry.version));
+            let version =
+                self.with_entry(key, |entry| entry.filter(Entry::is_live).map(|entry| entry.version));
             if let Some(version) = version.filter(|version| version.stamp <= before) {
-                self.replica.apply(Entry { key, version, body: crate::Body::Dead(Cause::Evicted) }, Origin::Here);
+                self.replica
+                    .apply(Entry { key, version, body: crate::Body::Dead(Cause::Evicted) }, Origin::Here);
                 count += 1;
             }
         }
@@ -64,7 +67,7 @@ impl Node {
     }
 
     /// The floors of those deletes in one shard; empty if there are none.
-    pub fn lost_deletes(&self, shard: usize) -> Vec<u64> {
+    pub(crate) fn lost_deletes(&self, shard: usize) -> Vec<u64> {
         self.replica.hold.lost_in(shard)
     }
 }

@@ -12,6 +12,7 @@ mod event;
 mod flush;
 mod inbound;
 mod lifecycle;
+mod link;
 mod meter;
 mod owner;
 mod peer;

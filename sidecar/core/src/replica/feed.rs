@@ -48,7 +48,7 @@ impl Replica {
                             && latest < until
                             && self.log.get(latest).is_some_and(|(_, origin)| wanted(origin));
                         if seq == latest || (!comes_later && packed_early.insert(latest)) {
-                            self.pack(shard.entry(place), out);
+                            self.pack_record(&shard, place, out);
                         }
                     }
                 }
@@ -102,7 +102,7 @@ impl Replica {
                 return Some(shard.bookmark(place));
             }
             if known.is_empty() || !known.contains(&KeyHash::of(record.key()).print(record.version())) {
-                out.push(shard.entry(place));
+                self.pack_record(&shard, place, out);
             }
         }
         None

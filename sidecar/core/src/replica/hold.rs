@@ -2,7 +2,7 @@
 //!
 //! Dead entries are *held* until every link has synced. A link also brings versions from below the floors,
 //! which are no stale copies: they are *vouched* for, here and on their way to the other members, until
-//! every core member has them.
+//! every core member has them and an edge that was cut off has had time to return.
 
 use std::time::Duration;
 
@@ -13,6 +13,9 @@ use crate::link::Filter;
 use crate::store::{Place, Shard};
 use crate::{Body, Cause, Entry, Millis, Packer, Stamp};
 
+/// Edges are not waited for, so a vouch lasts for one to two of these at least.
+const VOUCH_PERIOD: Duration = Duration::from_mins(30);
+
 #[derive(Debug)]
 pub(crate) struct Hold {
     pub since: Option<Millis>,
@@ -22,17 +25,19 @@ pub(crate) struct Hold {
     pub lost: Floors,
     /// Every core member has the log before this position.
     acknowledged: Seq,
+    /// The head of the log when the last two periods began, and the end of the current one.
+    periods: ([Seq; 2], Duration),
 }
 
 impl Hold {
     pub fn new() -> Self {
-        Self { since: None, filter: Filter::default(), lost: Floors::new(), acknowledged: Seq(0) }
-    }
-
-    /// What is added to the grace of a dead entry.
-    pub(super) fn delay(&mut self, now: Millis, acknowledged: Option<Seq>) -> Duration {
-        self.acknowledged = self.acknowledged.max(acknowledged.unwrap_or_default());
-        self.since.map_or(Duration::ZERO, |since| now.since(since))
+        Self {
+            since: None,
+            filter: Filter::default(),
+            lost: Floors::new(),
+            acknowledged: Seq(0),
+            periods: Default::default(),
+        }
     }
 
     /// Must precede the forgetting of an entry.
@@ -59,23 +64,38 @@ impl Hold {
 }
 
 impl Replica {
-    /// Merges an entry that a link has found good.
-    pub fn import(&mut self, entry: Entry) -> Outcome {
-        self.merge(entry, Origin::Here, true)
-    }
-
-    /// Merges an entry that a core member vouches for, unless that member may have missed its delete.
-    pub fn apply_vouched(&mut self, entry: Entry, origin: Origin) -> Outcome {
-        let lost = self.hold.lost.of(KeyHash::of(entry.key).leaf());
-        self.merge(entry, origin, entry.version.stamp > lost)
-    }
-
-    /// Packs a record for a peer. Edges are not waited for, so a vouch lasts for them as long as the log does.
-    pub(super) fn pack(&self, shard: &Shard, place: Place, out: &mut Packer) {
-        let marks = shard.record(place).marks();
-        if marks.vouched && self.log.widen(marks.seq) >= self.hold.acknowledged.min(self.log.oldest()) {
-            out.vouch_for_next();
+    /// Lets vouches age, and gives what is added to the grace of a dead entry.
+    pub(super) fn renew_hold(&mut self, acknowledged: Option<Seq>) -> Duration {
+        let (hold, uptime) = (&mut self.hold, self.clock.uptime());
+        hold.acknowledged = hold.acknowledged.max(acknowledged.unwrap_or_default());
+        if uptime >= hold.periods.1 {
+            hold.periods = ([hold.periods.0[1], self.log.head()], uptime + VOUCH_PERIOD);
         }
-        out.push(shard.entry(place));
+        hold.since.map_or(Duration::ZERO, |since| self.clock.time().since(since))
+    }
+
+    /// Merges an entry that a link has found good. A `live` one that is as fresh as a peer's needs no vouch.
+    pub fn import(&mut self, entry: Entry, live: bool) -> Outcome {
+        let (stamp, config) = (entry.version.stamp, &self.config);
+        let is_fresh = self.clock.time().since(stamp.time())
+            < config.peer_timeout.min(config.tombstone_grace / 2)
+            && stamp > self.floors.of(KeyHash::of(entry.key).leaf());
+        self.merge(entry, Origin::Here, !(live && is_fresh))
+    }
+
+    /// Merges an entry that a core member vouches for. One that hands it over `late` may have missed its delete.
+    pub fn apply_vouched(&mut self, entry: Entry, origin: Origin, late: bool) -> Outcome {
+        let lost = self.hold.lost.of(KeyHash::of(entry.key).leaf());
+        self.merge(entry, origin, !late || entry.version.stamp > lost)
+    }
+
+    /// Packs a record for a peer.
+    pub(super) fn pack_record(&self, shard: &Shard, place: Place, out: &mut Packer) {
+        let marks = shard.record(place).marks();
+        if marks.vouched && self.log.widen(marks.seq) >= self.hold.acknowledged.min(self.hold.periods.0[0]) {
+            out.push_vouched(shard.entry(place));
+        } else {
+            self.pack(shard.entry(place), out);
+        }
     }
 }

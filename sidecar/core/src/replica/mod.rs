@@ -5,6 +5,7 @@
 mod deltas;
 mod feed;
 mod floors;
+mod hold;
 mod log;
 mod memory;
 mod prefixes;
@@ -15,6 +16,7 @@ use std::sync::Arc;
 use deltas::Derivations;
 pub(crate) use deltas::{Expansion, head_of};
 use floors::{Bootstrap, Floors};
+use hold::Hold;
 pub(crate) use log::Origin;
 pub use log::Seq;
 use log::{Log, Subject};
@@ -50,6 +52,7 @@ pub(crate) struct Replica {
     pub store: Arc<Store>,
     pub digest: Digest,
     pub floors: Floors,
+    pub hold: Hold,
     pub counters: Counters,
     pub observer: Option<Box<dyn Observer>>,
     bootstrap: Option<Bootstrap>,
@@ -70,6 +73,7 @@ impl Replica {
             store: Arc::new(Store::new(config.seed)),
             digest: Digest::new(),
             floors: Floors::new(),
+            hold: Hold::new(),
             counters: Counters::default(),
             observer: None,
             bootstrap: None,
@@ -117,7 +121,12 @@ impl Replica {
     }
 
     /// Merges an entry. The caller makes room afterwards.
-    pub fn apply(&mut self, mut entry: Entry, mut origin: Origin) -> Outcome {
+    pub fn apply(&mut self, entry: Entry, origin: Origin) -> Outcome {
+        self.merge(entry, origin, false)
+    }
+
+    /// Floors do not apply to an entry that is `vouched` for.
+    fn merge(&mut self, mut entry: Entry, mut origin: Origin, vouched: bool) -> Outcome {
         self.clock.observe(entry.version.stamp);
         let offers_value = entry.is_live();
         let loss = |dead_here| if offers_value && dead_here { Outcome::Overruled } else { Outcome::Known };
@@ -153,7 +162,8 @@ impl Replica {
 
         let mut outcome = Outcome::Stored;
         // The disk tells each key's story in order, so nothing in it can be a stale copy.
-        let below_floor = origin != Origin::Disk && entry.version.stamp <= self.burial_floor(hash.leaf());
+        let below_floor =
+            !vouched && origin != Origin::Disk && entry.version.stamp <= self.burial_floor(hash.leaf());
         // A renewed value keeps its old stamp. Its expiry here shows that no delete has come between.
         let renews = held.is_some_and(|held| {
             held.body == Body::Dead(Cause::Expired) && held.version.stamp == entry.version.stamp
@@ -177,7 +187,7 @@ impl Replica {
             // The older value must go even though the newer one cannot come.
             (entry, outcome) = (entry.killed(Cause::Withheld), Outcome::Refused);
         }
-        self.install(&mut shard, hash, old, entry, Some(origin));
+        self.install(&mut shard, hash, old, entry, Some(origin), vouched);
         shard.tidy();
         outcome
     }
@@ -190,6 +200,7 @@ impl Replica {
         old: Option<Place>,
         entry: Entry,
         origin: Option<Origin>,
+        vouched: bool,
     ) {
         let (leaf, table_hash) = (hash.leaf(), shard.hash(entry.key));
         let held = old.map(|old| shard.entry(old));
@@ -209,7 +220,7 @@ impl Replica {
         } else {
             self.clock.uptime().as_secs() as u32
         };
-        shard.put(table_hash, old, &entry, Marks { seq, turn, leaf });
+        shard.put(table_hash, old, &entry, Marks { seq, turn, leaf, vouched });
         self.memory.measure(leaf.shard(), shard);
     }
 
@@ -217,7 +228,7 @@ impl Replica {
     fn kill(&mut self, shard: &mut Shard, place: Place, cause: Cause, origin: Option<Origin>) {
         let (key, version) = (shard.record(place).key().to_buf(), shard.record(place).version());
         let entry = Entry { key: key.as_key(), version, body: Body::Dead(cause) };
-        self.install(shard, KeyHash::of(entry.key), Some(place), entry, origin);
+        self.install(shard, KeyHash::of(entry.key), Some(place), entry, origin, false);
     }
 
     /// Removes a record without a trace. A live one is announced as deleted at version `by`.

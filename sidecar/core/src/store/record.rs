@@ -26,6 +26,7 @@ const HEAT: usize = 27;
 const SPACE: usize = 28;
 const HEADER: usize = 29;
 
+const VOUCHED: u8 = 0x20;
 const SPILLED: u8 = 0x40;
 const GARBAGE: u8 = 0x80;
 
@@ -37,6 +38,8 @@ pub(crate) struct Marks {
     /// Live: its place in the queue for eviction. Dead: the second of uptime in which it died.
     pub turn: u32,
     pub leaf: Leaf,
+    /// A link has brought it.
+    pub vouched: bool,
 }
 
 /// The bytes that an entry takes in a page.
@@ -59,7 +62,8 @@ pub(super) fn write(mut out: &mut [u8], entry: &Entry, marks: Marks, heat: Heat,
     out.put_u16_le(marks.leaf.0);
     out.put_u16_le(entry.key.name.len() as u16);
     out.put_u16_le(tail_len as u16);
-    out.put_slice(&[packed::tag(entry.body) | spill.map_or(0, |_| SPILLED), heat.0, entry.key.space.0]);
+    let flags = spill.map_or(0, |_| SPILLED) | if marks.vouched { VOUCHED } else { 0 };
+    out.put_slice(&[packed::tag(entry.body) | flags, heat.0, entry.key.space.0]);
     out.put_slice(entry.key.name);
     let Some(value) = entry.body.value() else { return };
     if let Some(deadline) = value.deadline {
@@ -120,6 +124,7 @@ impl<'a> Record<'a> {
             seq: u32::from_le_bytes(self.field(SEQ)),
             turn: u32::from_le_bytes(self.field(TURN)),
             leaf: Leaf(u16::from_le_bytes(self.field(LEAF))),
+            vouched: self.0[FLAGS] & VOUCHED != 0,
         }
     }
 

@@ -13,7 +13,9 @@ use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityRequirement, Secur
 use utoipa::openapi::{self, Content, Ref, ResponseBuilder};
 use utoipa::{Modify, OpenApi};
 
-use super::{Problem, admin, atomic, backup, batch, json, key, prefix, problem, query, sessions, watch};
+use super::{
+    Problem, admin, atomic, backup, batch, json, key, links, prefix, problem, query, sessions, watch,
+};
 
 #[derive(OpenApi)]
 #[openapi(
@@ -25,6 +27,8 @@ use super::{Problem, admin, atomic, backup, batch, json, key, prefix, problem, q
         sessions::create, sessions::list, sessions::open, sessions::show, sessions::heartbeat, sessions::close,
         backup::export, backup::import,
         admin::cluster, admin::stats, admin::leave, admin::rejoin, admin::repair,
+        links::status, links::suspend_link, links::resume_link, links::limit_link, links::sync_link,
+        links::backfill_link, links::suspend_feed, links::resume_feed, links::limit_feed,
     ),
     components(schemas(shapes::Problem, shapes::Change)),
     modifiers(&Refusals, &Token),

@@ -95,3 +95,34 @@ pub struct SessionTerms {
     #[param(pattern = "^ *(0|([0-9.]+ *(d|h|m|s|ms|us|ns) *)+) *$", default = "30s")]
     grace: Option<String>,
 }
+
+#[derive(IntoParams)]
+#[into_params(parameter_in = Path)]
+pub struct NamePath {
+    #[param(pattern = "^[a-z0-9-]{1,63}$", example = "east")]
+    name: String,
+}
+
+#[derive(IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct Workers {
+    /// The shards that each member repairs at once. Left out, it returns to its setting
+    #[param(minimum = 1, maximum = 32)]
+    workers: Option<u32>,
+}
+
+#[derive(IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct Bandwidth {
+    /// Bytes a second. Left out, it returns to its setting
+    #[param(example = "10Mi")]
+    bandwidth: Option<String>,
+}
+
+#[derive(IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct Over {
+    /// Only what was written in the last `1h`, say, or in `FROM..TO` (RFC 3339)
+    #[param(default = "all")]
+    over: Option<String>,
+}

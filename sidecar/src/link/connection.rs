@@ -1,0 +1,175 @@
+//! A sink's connection to one member of the source, and the choice of that member.
+
+use std::collections::BTreeMap;
+use std::error::Error;
+use std::time::Duration;
+
+use covey_core::link::wire::{FollowRequest, Update};
+use http::Uri;
+use http::uri::PathAndQuery;
+use hyper::client::conn::http2::{self, SendRequest};
+use hyper::rt::Executor;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use prost::Message;
+use tokio::net::TcpStream;
+use tokio::time::Instant;
+use tokio_util::either::Either;
+use tokio_util::sync::{CancellationToken, DropGuard};
+use tonic::body::Body;
+use tonic::client::{Grpc, GrpcService};
+use tonic::codec::CompressionEncoding::Gzip;
+use tonic::{Request, Status, Streaming};
+use tonic_prost::ProstCodec;
+
+use super::SERVICE;
+use super::credential::Credential;
+use crate::peer::Until;
+
+/// How far the source may send ahead in one call. The connection allows more, so no call starves the others.
+const CALL_WINDOW: u32 = 1 << 20;
+const CONNECTION_WINDOW: u32 = 8 << 20;
+const LONGEST_BACKOFF: Duration = Duration::from_secs(5);
+const MOST_DISCOVERED: usize = 64;
+
+/// Why a link is not connected, for people.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Broken(pub String);
+
+impl Broken {
+    /// The innermost cause says the most.
+    fn by(error: &(dyn Error + 'static)) -> Self {
+        let cause = std::iter::successors(Some(error), |&error| error.source()).last().unwrap_or(error);
+        let text = cause
+            .downcast_ref::<Status>()
+            .map_or_else(|| cause.to_string(), |status| status.message().into());
+        Self(text.chars().filter(|character| !character.is_control()).take(200).collect())
+    }
+}
+
+impl From<Status> for Broken {
+    fn from(status: Status) -> Self {
+        Self::by(&status)
+    }
+}
+
+/// Dropping it ends every call.
+#[derive(Debug)]
+pub struct Connection {
+    requests: SendRequest<Body>,
+    largest_message: usize,
+    _tasks: DropGuard,
+}
+
+impl Connection {
+    pub async fn open(
+        endpoint: &str,
+        credential: Option<&Credential>,
+        patience: Duration,
+        largest_message: usize,
+    ) -> Result<Self, Broken> {
+        let tcp = TcpStream::connect(endpoint).await.map_err(|error| Broken::by(&error))?;
+        tcp.set_nodelay(true).map_err(|error| Broken::by(&error))?;
+        let socket = match credential {
+            None => Either::Left(tcp),
+            Some(credential) => Either::Right(
+                credential.connect(tcp).await.map_err(|error| Broken(format!("TLS failed: {error}")))?,
+            ),
+        };
+        let ended = CancellationToken::new();
+        let (tasks, guard) = (Until(ended.clone()), ended.drop_guard());
+        let (requests, connection) = http2::Builder::new(tasks.clone())
+            .timer(TokioTimer::new())
+            .keep_alive_interval(patience / 4)
+            .keep_alive_timeout(patience)
+            .initial_stream_window_size(CALL_WINDOW)
+            .initial_connection_window_size(CONNECTION_WINDOW)
+            .handshake(TokioIo::new(socket))
+            .await
+            .map_err(|error| Broken::by(&error))?;
+        tasks.execute(connection);
+        Ok(Self { requests, largest_message, _tasks: guard })
+    }
+
+    fn grpc(
+        &self,
+    ) -> Grpc<
+        impl GrpcService<Body, ResponseBody = hyper::body::Incoming, Error = hyper::Error, Future: Send> + use<>,
+    > {
+        let mut requests = self.requests.clone();
+        let service = tower::service_fn(move |request| requests.send_request(request));
+        Grpc::with_origin(service, Uri::from_static("http://covey"))
+            .max_decoding_message_size(self.largest_message)
+            .accept_compressed(Gzip)
+    }
+
+    pub async fn call<Q, A>(&self, method: &str, request: Q) -> Result<A, Broken>
+    where
+        Q: Message + 'static,
+        A: Message + Default + 'static,
+    {
+        let answer = self.grpc().unary(Request::new(request), path(method), ProstCodec::default()).await;
+        Ok(answer?.into_inner())
+    }
+
+    pub async fn follow(&self, request: FollowRequest) -> Result<Streaming<Update>, Broken> {
+        let answer =
+            self.grpc().server_streaming(Request::new(request), path("Follow"), ProstCodec::default()).await;
+        Ok(answer?.into_inner())
+    }
+}
+
+fn path(method: &str) -> PathAndQuery {
+    format!("{SERVICE}{method}").try_into().expect("a method's name is fit for a path")
+}
+
+/// The addresses of a source, and when each may be tried again.
+#[derive(Debug)]
+pub struct Endpoints {
+    known: BTreeMap<String, Endpoint>,
+    first_delay: Duration,
+}
+
+#[derive(Debug)]
+struct Endpoint {
+    is_configured: bool,
+    failures: u32,
+    retry_at: Instant,
+}
+
+impl Endpoints {
+    pub fn new(configured: &[String], first_delay: Duration) -> Self {
+        let endpoint = || Endpoint { is_configured: true, failures: 0, retry_at: Instant::now() };
+        Self { known: configured.iter().map(|address| (address.clone(), endpoint())).collect(), first_delay }
+    }
+
+    /// Takes the addresses of the members other than the one at `current`.
+    pub fn discover(&mut self, current: &str, others: &[String]) {
+        let others = &others[..others.len().min(MOST_DISCOVERED)];
+        self.known
+            .retain(|address, known| known.is_configured || address == current || others.contains(address));
+        for address in others {
+            let endpoint = Endpoint { is_configured: false, failures: 0, retry_at: Instant::now() };
+            self.known.entry(address.clone()).or_insert(endpoint);
+        }
+    }
+
+    /// Waits for an endpoint that may be tried. Chance spreads the members of a sink over those of the source.
+    pub async fn next(&self) -> String {
+        let now = Instant::now();
+        let rank = |(_, endpoint): &(_, &Endpoint)| {
+            (endpoint.retry_at.max(now), endpoint.failures, rand::random::<u32>())
+        };
+        let (address, endpoint) = self.known.iter().min_by_key(rank).expect("a link has an endpoint");
+        tokio::time::sleep_until(endpoint.retry_at).await;
+        address.clone()
+    }
+
+    pub fn failed(&mut self, address: &str, lasted: Duration) {
+        let Some(endpoint) = self.known.get_mut(address) else { return };
+        endpoint.failures =
+            if lasted > 4 * LONGEST_BACKOFF { 1 } else { endpoint.failures.saturating_add(1) };
+        let delay = self.first_delay.saturating_mul(1 << (endpoint.failures - 1).min(16));
+        endpoint.retry_at = Instant::now() + delay.min(LONGEST_BACKOFF).mul_f64(rand::random_range(0.5..1.0));
+    }
+}

@@ -1,0 +1,229 @@
+//! The calls of the feed API. Each begins with [`Caller::admit`], which gives the only view that it may use.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use bytes::Bytes;
+use covey_config::Feed;
+use covey_core::Millis;
+use covey_core::link::wire::{
+    CompareRequest, CompareResponse, ConfirmRequest, ConfirmResponse, FollowRequest,
+};
+use covey_core::link::wire::{GetRequest, GetResponse, ListRequest, ListResponse, Selection, Source, Update};
+use covey_core::link::{Filter, PROTOCOL, Tail, View};
+use futures::StreamExt;
+use futures::stream::BoxStream;
+use prost::Message;
+use rustls::pki_types::CertificateDer;
+use tokio::time::Instant;
+use tonic::Status;
+
+use super::pace::{Class, Pace};
+use super::{Links, credential, spans};
+
+const HEARTBEAT: Duration = Duration::from_secs(1);
+const LONGEST_FOLLOWER: usize = 512;
+const MOST_SKIPPED_WRITERS: usize = 10_000;
+
+/// A feed as this member offers it.
+#[derive(Debug)]
+pub struct Offer {
+    pub feed: Feed,
+    pub filter: Filter,
+    pace: Pace,
+    pub streams: AtomicU64,
+    pub sent_bytes: AtomicU64,
+    pub overflowed: AtomicU64,
+}
+
+impl Offer {
+    pub fn new(feed: &Feed) -> Self {
+        let prefixes = feed.prefixes.clone().unwrap_or_else(|| vec![String::new()]);
+        let (pace, streams, sent_bytes, overflowed) = Default::default();
+        let filter = Filter::new(prefixes.into_iter().map(Bytes::from));
+        Self { feed: feed.clone(), filter, pace, streams, sent_bytes, overflowed }
+    }
+}
+
+/// The other end of one connection.
+#[derive(Debug)]
+pub struct Caller {
+    pub links: Arc<Links>,
+    pub address: SocketAddr,
+    /// Its certificate and this cache's name, under TLS.
+    pub proof: Option<(CertificateDer<'static>, String)>,
+}
+
+impl Caller {
+    /// Gives the feed's index.
+    fn admit(&self, selection: Option<&Selection>) -> Result<(usize, View), Status> {
+        let selection =
+            selection.ok_or_else(|| Status::invalid_argument("give a selection with the feed's name"))?;
+        let name: String = selection.feed.chars().take(64).collect();
+        if let Some((certificate, cache)) = &self.proof
+            && !credential::opens(certificate, &name, cache)
+        {
+            return Err(Status::permission_denied(format!("this credential is not for the feed {name:?}")));
+        }
+        let index = self.links.offers.iter().position(|offer| offer.feed.name == name);
+        let index = index.ok_or_else(|| Status::not_found(format!("the source has no feed {name:?}")))?;
+        if selection.protocol > PROTOCOL {
+            let complaint =
+                format!("the source speaks the feed protocol up to version {PROTOCOL}; upgrade it");
+            return Err(Status::failed_precondition(complaint));
+        }
+        self.check_open(index)?;
+        Ok((index, View::new(&self.links.offers[index].filter, selection, self.links.hub.config.id)))
+    }
+
+    fn check_open(&self, index: usize) -> Result<(), Status> {
+        if !self.links.hub.is_ready() || !self.links.state.lock().is_restored {
+            Err(Status::unavailable("this member of the source is not Ready"))
+        } else if self.links.feed_control(&self.links.offers[index].feed).suspended {
+            Err(Status::unavailable("the feed is suspended at the source"))
+        } else {
+            Ok(())
+        }
+    }
+
+    async fn send<M: Message>(&self, index: usize, class: Class, make: impl FnOnce() -> M) -> M {
+        let (links, offer) = (&self.links, &self.links.offers[index]);
+        let limit = || links.feed_control(&offer.feed).bandwidth.or(offer.feed.bandwidth);
+        offer.pace.wait(class, &links.ticks, limit).await;
+        let message = make();
+        offer.pace.spend(class, message.encoded_len());
+        offer.sent_bytes.fetch_add(message.encoded_len() as u64, Relaxed);
+        message
+    }
+
+    pub async fn list(self: Arc<Self>, request: ListRequest) -> Result<ListResponse, Status> {
+        let (index, view) = self.admit(request.selection.as_ref())?;
+        Ok(self.send(index, Class::Bulk, || view.list(&self.links.store, &request)).await)
+    }
+
+    pub async fn get(self: Arc<Self>, request: GetRequest) -> Result<GetResponse, Status> {
+        let (index, view) = self.admit(request.selection.as_ref())?;
+        Ok(self.send(index, Class::Bulk, || view.get(&self.links.store, &request.keys)).await)
+    }
+
+    pub async fn compare(self: Arc<Self>, request: CompareRequest) -> Result<CompareResponse, Status> {
+        let ((index, view), links) = (self.admit(request.selection.as_ref())?, &self.links);
+        let (time, mut sums) = (links.now(), Vec::new());
+        for part in view.digests(&links.store, &request) {
+            sums.extend(part);
+            tokio::task::yield_now().await;
+        }
+        let response = links.hub.with(|node| view.comparison(node, &request, time, sums));
+        Ok(self.send(index, Class::Bulk, || response).await)
+    }
+
+    pub fn confirm(&self, request: ConfirmRequest) -> Result<ConfirmResponse, Status> {
+        let ((index, _), now) = (self.admit(request.selection.as_ref())?, self.links.now());
+        if !(1..=LONGEST_FOLLOWER).contains(&request.follower.len()) {
+            return Err(Status::invalid_argument(format!(
+                "name the follower in 1 to {LONGEST_FOLLOWER} bytes"
+            )));
+        }
+        let mut state = self.links.state.lock();
+        let feed = state.board.feeds.entry(self.links.offers[index].feed.name.clone()).or_default();
+        let time = match request.time {
+            0 => feed.followers.get(&request.follower).copied().unwrap_or(now.0),
+            time => time.min(now.0),
+        };
+        match feed.confirm(&request.follower, Millis(time)) {
+            true => Ok(ConfirmResponse {}),
+            false => Err(Status::resource_exhausted("the feed has too many followers; declare another feed")),
+        }
+    }
+
+    pub fn follow(
+        self: Arc<Self>,
+        request: FollowRequest,
+    ) -> Result<BoxStream<'static, Result<Update, Status>>, Status> {
+        let (index, view) = self.admit(request.selection.as_ref())?;
+        if request.skip_writers.len() > MOST_SKIPPED_WRITERS {
+            return Err(Status::invalid_argument(format!("skip at most {MOST_SKIPPED_WRITERS} writers")));
+        }
+        let offer = &self.links.offers[index];
+        let view = Some(view).filter(|_| !offer.feed.repair_only);
+        let tail = self.links.hub.with(|node| Tail::new(view, request, node));
+        offer.streams.fetch_add(1, Relaxed);
+        let stream = Stream { caller: self, index, tail, due: Instant::now(), told: None, traced: None };
+        // HTTP/2 pulls only as fast as the follower reads, which is what makes batches adapt.
+        let next = |mut stream: Stream| async move { Ok(Some((stream.next().await?, stream))) };
+        Ok(futures::stream::try_unfold(stream, next).boxed())
+    }
+}
+
+#[derive(Debug)]
+struct Stream {
+    caller: Arc<Caller>,
+    index: usize,
+    tail: Tail,
+    /// When an update must go out even if it has no changes.
+    due: Instant,
+    told: Option<Source>,
+    traced: Option<String>,
+}
+
+impl Stream {
+    async fn next(&mut self) -> Result<Update, Status> {
+        let (links, offer) = (&self.caller.links, &self.caller.links.offers[self.index]);
+        let mut update = loop {
+            let from = self.tail.awaits();
+            let change = async {
+                match from {
+                    Some(from) => links.hub.logged(from).await,
+                    None => std::future::pending().await,
+                }
+            };
+            let trace = tokio::time::timeout_at(self.due, change).await.ok().flatten();
+            self.caller.check_open(self.index)?;
+            let reading = links.hub.with(|node| self.tail.read(node));
+            let mut update = self.tail.filter(reading);
+            if !update.changes.is_empty() {
+                let parent = trace.filter(|trace| self.traced.replace(trace.clone()).as_ref() != Some(trace));
+                update.traceparent = spans::send(&self.caller, &offer.feed.name, &update, parent);
+                break update;
+            } else if update.missed || Instant::now() >= self.due {
+                break update;
+            }
+            tokio::task::yield_now().await;
+        };
+        if Instant::now() >= self.due {
+            self.due = Instant::now() + HEARTBEAT;
+            let source = Some(self.source());
+            update.source = source.clone().filter(|_| source != self.told);
+            self.told = source;
+        }
+        offer.overflowed.fetch_add(update.overflowed, Relaxed);
+        Ok(self.caller.send(self.index, Class::Live, || update).await)
+    }
+
+    fn source(&self) -> Source {
+        let (links, offer) = (&self.caller.links, &self.caller.links.offers[self.index]);
+        let state = links.state.lock();
+        let others = state.others.values().map(|(_, board)| board);
+        let offering =
+            others.filter(|board| !board.endpoint.is_empty() && board.feeds.contains_key(&offer.feed.name));
+        let mut endpoints: Vec<_> = offering.map(|board| board.endpoint.clone()).collect();
+        endpoints.sort_unstable();
+        Source {
+            protocol: PROTOCOL,
+            cluster: links.hub.config.cluster.clone(),
+            member: links.hub.config.name.clone(),
+            prefixes: offer.filter.prefixes().to_vec(),
+            repair_only: offer.feed.repair_only,
+            endpoints,
+        }
+    }
+}
+
+impl Drop for Stream {
+    fn drop(&mut self) {
+        self.caller.links.offers[self.index].streams.fetch_sub(1, Relaxed);
+    }
+}

@@ -1,0 +1,122 @@
+//! The feed port: gRPC over HTTP/2, under mutual TLS if the member has a certificate.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use hyper::body::Incoming;
+use hyper::server::conn::http2;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use prost::Message;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::task::JoinSet;
+use tokio_util::either::Either;
+use tokio_util::sync::CancellationToken;
+use tonic::codec::CompressionEncoding::Gzip;
+use tonic::server::Grpc;
+use tonic::{Response, Status};
+use tonic_prost::ProstCodec;
+
+use super::feed::Caller;
+use super::{Links, SERVICE};
+use crate::peer::Until;
+use crate::telemetry::Fault;
+use crate::tls::Tls;
+
+/// Further connections are closed at once.
+const MOST_CONNECTIONS: usize = 256;
+/// The live stream and the most workers of a link, with room to spare.
+const MOST_CALLS: u32 = 48;
+const LARGEST_REQUEST: usize = 2 << 20;
+const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
+
+type Answer = http::Response<tonic::body::Body>;
+
+pub async fn serve(links: Arc<Links>, listener: TcpListener, tls: Option<Tls>) {
+    let (mut connections, mut fault) = (JoinSet::new(), Fault::default());
+    loop {
+        let accepted = listener.accept().await;
+        while connections.try_join_next().is_some() {}
+        let trouble = match accepted {
+            Ok((tcp, _)) if connections.len() < MOST_CONNECTIONS => {
+                fault.ends();
+                connections.spawn(converse(links.clone(), tcp, tls.clone()));
+                continue;
+            }
+            Ok(_) => format!("{MOST_CONNECTIONS} are open already"),
+            Err(error) => error.to_string(),
+        };
+        if fault.begins() {
+            tracing::warn!(error = trouble, "cannot accept connections to the feed port");
+        }
+        tokio::time::sleep(PAUSE_AFTER_ERROR).await;
+    }
+}
+
+async fn converse(links: Arc<Links>, tcp: TcpStream, tls: Option<Tls>) -> Option<()> {
+    tcp.set_nodelay(true).ok()?;
+    let (address, patience) = (tcp.peer_addr().ok()?, links.hub.config.peer_timeout);
+    let (socket, proof) = match &tls {
+        None => (Either::Left(tcp), None),
+        Some(tls) => {
+            let accepted = tls.accept_any(tcp).await;
+            let (stream, cache) =
+                accepted.inspect_err(|error| tracing::debug!(%address, %error, "TLS failed")).ok()?;
+            let certificate = stream.get_ref().1.peer_certificates()?.first()?.clone();
+            (Either::Right(stream), Some((certificate, cache.to_str().into_owned())))
+        }
+    };
+    let caller = Arc::new(Caller { links, address, proof });
+    let (ended, called) = (CancellationToken::new(), CancellationToken::new());
+    let _end_tasks = ended.drop_guard_ref();
+    let service = hyper::service::service_fn(|request| {
+        called.cancel();
+        route(caller.clone(), request)
+    });
+    let connection = http2::Builder::new(Until(ended.clone()))
+        .timer(TokioTimer::new())
+        .keep_alive_interval(patience)
+        .keep_alive_timeout(patience * 3)
+        .max_concurrent_streams(MOST_CALLS)
+        .serve_connection(TokioIo::new(socket), service);
+    tokio::select! {
+        closed = connection => closed.ok(),
+        Err(_) = tokio::time::timeout(patience, called.cancelled()) => None,
+    }
+}
+
+async fn route(caller: Arc<Caller>, request: http::Request<Incoming>) -> Result<Answer, Infallible> {
+    Ok(match request.uri().path().strip_prefix(SERVICE) {
+        Some("Follow") => {
+            let follow = |request: tonic::Request<_>| {
+                std::future::ready(caller.clone().follow(request.into_inner()).map(Response::new))
+            };
+            grpc().server_streaming(tower::service_fn(follow), request).await
+        }
+        Some("List") => unary(request, |request| caller.clone().list(request)).await,
+        Some("Get") => unary(request, |request| caller.clone().get(request)).await,
+        Some("Compare") => unary(request, |request| caller.clone().compare(request)).await,
+        Some("Confirm") => unary(request, |request| std::future::ready(caller.confirm(request))).await,
+        _ => Status::unimplemented("this is Covey's feed port, and it has no such method").into_http(),
+    })
+}
+
+async fn unary<Q, A, F>(request: http::Request<Incoming>, answer: impl Fn(Q) -> F) -> Answer
+where
+    Q: Message + Default + 'static,
+    A: Message + 'static,
+    F: Future<Output = Result<A, Status>>,
+{
+    let service = |request: tonic::Request<Q>| {
+        let answer = answer(request.into_inner());
+        async { answer.await.map(Response::new) }
+    };
+    grpc().unary(tower::service_fn(service), request).await
+}
+
+fn grpc<A: Message + 'static, Q: Message + Default + 'static>() -> Grpc<ProstCodec<A, Q>> {
+    Grpc::new(ProstCodec::default())
+        .max_decoding_message_size(LARGEST_REQUEST)
+        .accept_compressed(Gzip)
+        .send_compressed(Gzip)
+}

@@ -1,0 +1,195 @@
+//! Runs a link's syncs and backfills over one connection, and records what they have earned.
+//!
+//! A shard gets its mark only once every connected member has its entries, so no mark outlives them.
+
+use std::convert::Infallible;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use covey_core::link::wire::{self, Change, CompareRequest, CompareResponse, Selection};
+use covey_core::link::{self, Ends, Filter, Job, PROTOCOL, Synced, Tally, View, each_shard};
+use covey_core::{Ack, Millis, Node, Store};
+use futures::stream::{FuturesUnordered, StreamExt};
+use prost::Message;
+use tokio::time::Instant;
+
+use super::connection::{Broken, Connection};
+use super::pace::Class;
+use super::pull::Puller;
+use super::spans;
+
+#[derive(Debug)]
+pub struct Syncer<'a> {
+    puller: &'a Puller,
+    connection: &'a Connection,
+    peer: &'a str,
+    /// Of the current job, in both directions.
+    bytes: AtomicU64,
+}
+
+impl<'a> Syncer<'a> {
+    pub fn new(puller: &'a Puller, connection: &'a Connection, peer: &'a str) -> Self {
+        Self { puller, connection, peer, bytes: AtomicU64::new(0) }
+    }
+
+    pub async fn run(&self) -> Result<Infallible, Broken> {
+        let Puller { links, link, follower, .. } = self.puller;
+        let (mut ticks, mut confirmed) = (links.ticks.subscribe(), None);
+        loop {
+            let (state, (workers, _)) = (links.link(link, |state, _| state.clone()), links.limits(link));
+            if confirmed.replace(state.mark()) != Some(state.mark()) {
+                self.confirm(state.mark().unwrap_or_default()).await?;
+            }
+            let job = follower.lock().next_job(links.now(), &state, workers);
+            match job {
+                Some(job) => self.carry_out(&job).await?,
+                None => _ = ticks.changed().await,
+            }
+        }
+    }
+
+    async fn confirm(&self, time: Millis) -> Result<(), Broken> {
+        let Puller { links, link, .. } = self.puller;
+        let selection =
+            Some(Selection { feed: link.feed.clone(), protocol: PROTOCOL, ..Selection::default() });
+        let follower = format!("{}/{}", links.hub.config.cluster, link.name);
+        let request = wire::ConfirmRequest { selection, follower, time: time.0 };
+        self.connection.call("Confirm", request).await.map(|wire::ConfirmResponse {}| ())
+    }
+
+    async fn carry_out(&self, job: &Job) -> Result<(), Broken> {
+        let Puller { links, link, follower, .. } = self.puller;
+        let (span, began) = (spans::job(&links.hub.config.name, self.peer, &link.name, job), Instant::now());
+        self.bytes.store(0, Relaxed);
+        let (tally, complete) = self.work(job).await.inspect_err(|broken| spans::fail(&span, &broken.0))?;
+        let (now, bytes) = (links.now(), self.bytes.load(Relaxed));
+        spans::end_job(&span, tally, bytes);
+        follower.lock().finish(job, tally, complete, now);
+        let Tally { divergent_buckets, repaired, skipped, refused } = tally;
+        if refused > 0 {
+            tracing::warn!(
+                link = link.name,
+                refused,
+                "a sync refused entries; check --max-memory and the clocks"
+            );
+        }
+        let (millis, narrowed) = (began.elapsed().as_millis() as u64, job.is_narrowed());
+        links.link(link, |state, progress| {
+            progress.syncing = false;
+            progress.applied += repaired;
+            if !job.backfill {
+                progress.last_sync = Some(Synced {
+                    time: now.0,
+                    millis,
+                    narrowed,
+                    divergent_buckets,
+                    repaired,
+                    skipped,
+                    refused,
+                    bytes,
+                });
+            }
+            if let Some(order) = job.order.and_then(|id| state.orders.get_mut(&id)) {
+                order.done |= job.selection.shards;
+            }
+        });
+        // Whoever sees that the order is done must see its result too.
+        links.state.lock().report();
+        Ok(())
+    }
+
+    /// Also says whether every shard has earned its mark.
+    async fn work(&self, job: &Job) -> Result<(Tally, bool), Broken> {
+        let Puller { links, link, .. } = self.puller;
+        let plan = link::compare(self, job).await?;
+        self.puller.note(|progress| progress.syncing = plan.differing != 0);
+        let mut tally = plan.tally;
+        let mut complete = self.settle(job, job.selection.shards & !plan.differing, tally, plan.mark).await;
+        let (mut waiting, mut running) = (each_shard(plan.differing), FuturesUnordered::new());
+        loop {
+            for shard in waiting.by_ref().take(links.limits(link).0.saturating_sub(running.len())) {
+                running.push(async move {
+                    let tally = link::repair(self, job, shard).await?;
+                    let earned = Tally { refused: tally.refused + plan.tally.refused, ..tally };
+                    let is_settled = self.settle(job, 1 << shard, earned, plan.mark).await;
+                    Ok::<_, Broken>((tally, is_settled))
+                });
+            }
+            let Some(result) = running.next().await else { return Ok((tally, complete)) };
+            let (more, is_settled) = result?;
+            tally += more;
+            complete &= is_settled;
+        }
+    }
+
+    /// The wait also keeps a backfill from running ahead of the other members.
+    async fn settle(&self, job: &Job, shards: u64, tally: Tally, mark: Millis) -> bool {
+        let Puller { links, link, .. } = self.puller;
+        let is_settled = links.hub.acknowledge(Ack::All).await.is_ok() && tally.refused == 0;
+        if is_settled && job.sets_marks {
+            links.link(link, |state, _| state.set_marks(shards, mark));
+        }
+        is_settled
+    }
+
+    async fn call<Q, A>(&self, method: &str, request: Q) -> Result<A, Broken>
+    where
+        Q: Message + 'static,
+        A: Message + Default + 'static,
+    {
+        self.puller.turn(Class::Bulk).await;
+        let asked = request.encoded_len();
+        let answer: A = self.connection.call(method, request).await?;
+        self.puller.pace.spend(Class::Bulk, answer.encoded_len());
+        self.bytes.fetch_add((asked + answer.encoded_len()) as u64, Relaxed);
+        // Live changes that have arrived meanwhile go first.
+        tokio::task::yield_now().await;
+        Ok(answer)
+    }
+}
+
+impl Ends for Syncer<'_> {
+    type Error = Broken;
+
+    async fn compare(&self, request: CompareRequest) -> Result<CompareResponse, Broken> {
+        self.call("Compare", request).await
+    }
+
+    async fn list(&self, request: wire::ListRequest) -> Result<wire::ListResponse, Broken> {
+        self.call("List", request).await
+    }
+
+    async fn get(&self, request: wire::GetRequest) -> Result<wire::GetResponse, Broken> {
+        self.call("Get", request).await
+    }
+
+    fn local(&self, selection: &Selection) -> (&Store, View) {
+        let Puller { links, link, .. } = self.puller;
+        let prefixes = links.state.lock().prefixes.get(&link.name).cloned().unwrap_or_default();
+        (&links.store, View::new(&Filter::new(prefixes), selection, links.hub.config.id))
+    }
+
+    fn with_node<R>(&self, f: impl FnOnce(&mut Node) -> R) -> R {
+        let hub = &self.puller.links.hub;
+        let result = hub.with(f);
+        hub.received.notify_waiters();
+        result
+    }
+
+    async fn pause(&self) {
+        tokio::task::yield_now().await;
+    }
+
+    fn repaired(&self, change: &Change) {
+        if let Some(entry) = change.entry().filter(|_| self.puller.link.sync.log_repairs) {
+            tracing::info!(
+                link = self.puller.link.name,
+                key = %change.key.escape_ascii(),
+                database = change.database,
+                kind = change.kind().as_str_name(),
+                version = %entry.version,
+                "repaired"
+            );
+        }
+    }
+}
