@@ -3,6 +3,7 @@
 mod allocator;
 mod cache;
 mod cli;
+mod crypto;
 mod discovery;
 mod disk;
 mod http;

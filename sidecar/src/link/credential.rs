@@ -16,7 +16,7 @@ use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 
 use crate::tls::reload::{Reloaded, Secret, SecretError};
-use crate::tls::{certificates, check_name, pem, provider};
+use crate::tls::{certificates, check_name, pem};
 
 /// One for each link of the settings.
 #[derive(Debug)]
@@ -65,7 +65,7 @@ impl Credential {
         for authority in certificates(ca)? {
             roots.add(authority).map_err(|error| ca.unusable(format!("it is no authority ({error})")))?;
         }
-        let mut config = ClientConfig::builder_with_provider(provider())
+        let mut config = ClientConfig::builder_with_provider(crate::crypto::provider())
             .with_protocol_versions(&[&rustls::version::TLS13])
             .and_then(|builder| {
                 builder.with_root_certificates(roots).with_client_auth_cert(chain, private_key)

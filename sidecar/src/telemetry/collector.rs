@@ -99,7 +99,8 @@ impl Collector {
     }
 
     pub fn https_client(&self) -> std::io::Result<HyperClient<HttpsConnector<HttpConnector>>> {
-        let connector = HttpsConnectorBuilder::new().with_provider_and_native_roots(crate::tls::provider())?;
+        let connector =
+            HttpsConnectorBuilder::new().with_provider_and_native_roots(crate::crypto::provider())?;
         Ok(HyperClient::new(connector.https_only().enable_http1().build(), self.timeout, None))
     }
 }

@@ -40,7 +40,7 @@ impl Identity {
         for authority in certificates(ca)? {
             roots.add(authority).map_err(|error| unfit_authority(&error))?;
         }
-        let (roots, provider) = (Arc::new(roots), super::provider());
+        let (roots, provider) = (Arc::new(roots), crate::crypto::provider());
         let clients = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone()).build();
         let servers = WebPkiServerVerifier::builder_with_provider(roots, provider.clone()).build();
         let clients = clients.map_err(|error| unfit_authority(&error))?;

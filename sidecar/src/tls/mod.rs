@@ -7,11 +7,9 @@ mod identity;
 pub mod reload;
 
 use std::io;
-use std::sync::Arc;
 use std::time::Duration;
 
 use covey_config::Settings;
-use rustls::crypto::CryptoProvider;
 use rustls::pki_types::{CertificateDer, ServerName};
 use rustls::server::ParsedCertificate;
 use tokio::net::TcpStream;
@@ -71,11 +69,6 @@ impl Tls {
         let handshake = TlsConnector::from(identity.client.clone()).connect(identity.name.clone(), tcp);
         Ok(tokio::time::timeout(HANDSHAKE_TIMEOUT, handshake).await??.into())
     }
-}
-
-#[expect(deprecated, reason = "ring has no post-quantum key exchange, but it builds with a C compiler alone")]
-pub fn provider() -> Arc<CryptoProvider> {
-    Arc::new(rustls::crypto::ring::default_provider())
 }
 
 pub fn check_name(certificate: &CertificateDer, name: &ServerName) -> Result<(), rustls::Error> {
