@@ -55,8 +55,12 @@ rules:
   - apiGroups: [covey.dev]
     resources: [replicatedcaches]
     verbs: [get, list, watch]
+  # The links that a cache's members are given.
   - apiGroups: [covey.dev]
-    resources: [replicatedcaches/status]
+    resources: [cachelinks]
+    verbs: [list, watch]
+  - apiGroups: [covey.dev]
+    resources: [replicatedcaches/status, cachelinks/status]
     verbs: [patch]
   # Some clusters ask for this before an object may block its owner's deletion.
   - apiGroups: [covey.dev]

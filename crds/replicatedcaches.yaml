@@ -86,6 +86,64 @@ spec:
                 x-kubernetes-validations:
                 - message: must be a duration above zero with a unit, such as 250ms, 30s, 1h30m or 7d
                   rule: self.matches('^([0-9]+([.][0-9]+)?(us|ms|s|m|h|d))+$') && self.matches('[1-9]')
+              feedService:
+                default:
+                  type: ClusterIP
+                description: The Service `NAME-feeds`, which exists while there are feeds.
+                properties:
+                  annotations:
+                    additionalProperties:
+                      type: string
+                    description: For the load balancer, which must pass TCP through.
+                    type: object
+                  type:
+                    default: ClusterIP
+                    description: LoadBalancer or NodePort lets other clusters reach the feeds.
+                    enum:
+                    - ClusterIP
+                    - NodePort
+                    - LoadBalancer
+                    type: string
+                type: object
+              feeds:
+                description: What other caches may follow. A change rolls the core members.
+                items:
+                  properties:
+                    bandwidth:
+                      description: The bytes a second that each member may send. Unset, there is no limit.
+                      maxLength: 32
+                      nullable: true
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be a size above zero, such as 256Mi, 1.5Gi or 2G
+                        rule: self.matches('^[0-9]+([.][0-9]+)?(Ki|Mi|Gi|Ti|k|K|M|G|T)?B?$') && self.matches('[1-9]')
+                    name:
+                      description: The name that links ask for. Its credential is the Secret `CACHE-feed-NAME`.
+                      maxLength: 63
+                      pattern: ^[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?$
+                      type: string
+                    prefixes:
+                      description: Only keys that start with one of these are offered. Unset, every key is.
+                      items:
+                        maxLength: 256
+                        minLength: 1
+                        type: string
+                      maxItems: 64
+                      minItems: 1
+                      nullable: true
+                      type: array
+                    repairOnly:
+                      default: false
+                      description: Serve full syncs, but no live changes.
+                      type: boolean
+                  required:
+                  - name
+                  type: object
+                maxItems: 64
+                type: array
+                x-kubernetes-list-map-keys:
+                - name
+                x-kubernetes-list-type: map
               image:
                 description: The members' image. Unset, it follows the operator, and upgrading the operator rolls the cache.
                 minLength: 1

@@ -5,13 +5,14 @@
 use std::fmt::Display;
 use std::time::Duration;
 
-use covey_config::{Settings, parse_duration, parse_size};
+use covey_config::{Feed, Settings, parse_duration, parse_size};
 use kube::ResourceExt;
 use kube::api::DynamicObject;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use crate::crd::{CacheSpec, Durability, WhenFull};
+use crate::link::{self, Inbound};
 use crate::pki;
 
 /// On every object of a cache, core pods included. Its value is the cache's name.
@@ -53,6 +54,9 @@ pub struct Cache {
     pub image: String,
     /// The settings that core and edge members share.
     pub settings: Settings,
+    /// These two are for core members alone. The links come from other objects, so they are added later.
+    pub feeds: Vec<Feed>,
+    pub links: Vec<Inbound>,
     pub certificate_lifetime: Duration,
     /// The size of each claim in bytes, if there are claims.
     pub volume_size: Option<u64>,
@@ -74,6 +78,8 @@ impl Cache {
             .map_err(|complaint| Invalid::new("spec.tls.certificateLifetime", complaint))?;
         Ok(Self {
             settings: Settings { cluster: format!("{name}.{namespace}"), ..settings(&spec)? },
+            feeds: link::feeds(&spec.feeds)?,
+            links: Vec::new(),
             image: spec.image.clone().unwrap_or_else(|| default_image.to_owned()),
             volume_size: spec
                 .persistence
@@ -95,6 +101,14 @@ impl Cache {
     /// Where edges find core members, and the name in every member's certificate.
     pub fn peers_host(&self) -> String {
         format!("{}.{}.svc", self.peers_service(), self.namespace)
+    }
+
+    pub fn feeds_service(&self) -> String {
+        format!("{}-feeds", self.name)
+    }
+
+    pub fn feed_secret(&self, feed: &str) -> String {
+        format!("{}-feed-{feed}", self.name)
     }
 
     /// The name of the ServiceAccount, the Role and the RoleBinding.

@@ -4,7 +4,7 @@ use k8s_openapi::api::{apps, core, networking, policy, rbac};
 use kube::api::{ApiResource, DynamicObject};
 use kube::{Api, Client};
 
-use crate::crd::ReplicatedCache;
+use crate::crd::{CacheLink, ReplicatedCache};
 
 /// The name under which the operator owns fields and reports Events.
 pub const MANAGER: &str = "covey-operator";
@@ -12,6 +12,7 @@ pub const MANAGER: &str = "covey-operator";
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Kind {
     ReplicatedCache,
+    CacheLink,
     StatefulSet,
     Service,
     ServiceAccount,
@@ -25,8 +26,9 @@ pub enum Kind {
 }
 
 impl Kind {
-    /// The kinds that carry a cache's label.
-    pub const OF_A_CACHE: [Self; 10] = [
+    /// The kinds that belong to a cache: a link by its spec, the others by a label.
+    pub const OF_A_CACHE: [Self; 11] = [
+        Self::CacheLink,
         Self::StatefulSet,
         Self::Service,
         Self::ServiceAccount,
@@ -42,6 +44,7 @@ impl Kind {
     pub fn resource(self) -> ApiResource {
         match self {
             Self::ReplicatedCache => ApiResource::erase::<ReplicatedCache>(&()),
+            Self::CacheLink => ApiResource::erase::<CacheLink>(&()),
             Self::StatefulSet => ApiResource::erase::<apps::v1::StatefulSet>(&()),
             Self::Service => ApiResource::erase::<core::v1::Service>(&()),
             Self::ServiceAccount => ApiResource::erase::<core::v1::ServiceAccount>(&()),

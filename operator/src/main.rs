@@ -5,6 +5,7 @@ mod controller;
 mod crd;
 mod kind;
 mod lease;
+mod link;
 mod listener;
 mod member;
 mod metrics;
@@ -28,12 +29,21 @@ enum Command {
     /// Reconcile caches and serve the injection webhook
     Run(run::Options),
     /// Print the CustomResourceDefinitions
-    Crds,
+    Crds {
+        /// Only the one with this plural name
+        #[arg(value_parser = crd::PLURALS)]
+        only: Option<String>,
+    },
 }
 
 fn main() -> anyhow::Result<()> {
     match Command::parse() {
-        Command::Crds => Ok(std::io::stdout().write_all(crd::manifest()?.as_bytes())?),
+        Command::Crds { only } => {
+            let wanted =
+                crd::PLURALS.into_iter().filter(|plural| only.as_ref().is_none_or(|only| only == plural));
+            let manifests: Vec<_> = wanted.map(crd::manifest).collect::<Result<_, _>>()?;
+            Ok(std::io::stdout().write_all(manifests.join("---\n").as_bytes())?)
+        }
         Command::Run(options) => {
             // The work is waiting on the API server, so the node's core count is no guide.
             let runtime =

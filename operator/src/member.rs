@@ -11,6 +11,7 @@ use serde_json::{Map, Value, json};
 
 use crate::cache::Cache;
 use crate::crd::OtlpProtocol;
+use crate::link::Inbound;
 use crate::pki;
 use crate::pod::{Container, Named, Port, Spec};
 
@@ -20,6 +21,7 @@ pub const USER: u32 = 65532;
 pub const HTTP_PORT: u16 = 7070;
 pub const PEER_PORT: u16 = 7071;
 pub const OPS_PORT: u16 = 7072;
+pub const FEED_PORT: u16 = 7073;
 pub const REDIS_PORT: u16 = 6379;
 /// The claim template. Claims are named `covey-data-<pod>`.
 pub const DATA_VOLUME: &str = "covey-data";
@@ -66,6 +68,9 @@ impl Member {
             durability: cache.durability(),
             token_file: token.as_ref().map(|_| Path::new(TOKEN_DIR).join(TOKEN_KEY)),
             trust_loopback: token.is_some(),
+            feed_listen: (!cache.feeds.is_empty()).then(|| everywhere(FEED_PORT)),
+            feeds: cache.feeds.clone(),
+            links: cache.links.iter().map(|link| link.settings.clone()).collect(),
             ..cache.settings.clone()
         };
         let mut member = Self::new(cache, pod, settings, ports, "50m");
@@ -74,6 +79,11 @@ impl Member {
         member.mount(api_credentials(), API_DIR);
         if let Some(secret) = token {
             member.mount(secret_volume("covey-token", &secret, &[TOKEN_KEY]), TOKEN_DIR);
+        }
+        member.container.ports.extend((!cache.feeds.is_empty()).then(|| port("covey-feed", FEED_PORT)));
+        for (index, Inbound { settings, secret }) in cache.links.iter().enumerate() {
+            let volume = secret_volume(&format!("covey-link-{index}"), secret, &pki::FILES);
+            member.mount(volume, &Inbound::directory(&settings.name));
         }
         if cache.volume_size.is_some() {
             member.add_mount(json!({"name": DATA_VOLUME, "mountPath": DATA_DIR}));

@@ -6,6 +6,7 @@
 mod chart;
 mod footprint;
 mod injection;
+mod links;
 mod main_job;
 mod operator;
 mod persistence;

@@ -1,4 +1,4 @@
-//! A copy of every object that carries a cache's label, kept current by watches.
+//! A copy of every object that belongs to a cache, kept current by watches.
 //!
 //! It may lag behind the API server, so it decides only that nothing needs doing; a write carries a
 //! precondition. Objects are held as JSON text, a fraction of their size as trees.
@@ -21,6 +21,8 @@ pub type Key = (String, String);
 struct Entry {
     cache: String,
     json: Box<str>,
+    /// Of a link. The operator's own writes of its status must wake nobody.
+    edition: Option<(Option<String>, i64)>,
 }
 
 #[derive(Debug, Default)]
@@ -44,15 +46,21 @@ impl Mirror {
             let deleted = matches!(event, Event::Delete(_));
             match event {
                 Event::Init => shelf.listing.clear(),
-                Event::InitApply(object) => shelf.listing.extend([entry(object)]),
+                Event::InitApply(object) => shelf.listing.extend([entry(kind, object)]),
                 Event::InitDone => {
                     let old = shelf.current.replace(std::mem::take(&mut shelf.listing));
                     old.iter().chain(&shelf.current).flatten().for_each(|(key, entry)| touch(key, entry));
                 }
                 Event::Apply(object) | Event::Delete(object) => {
-                    let (key, entry) = entry(object);
+                    let (key, entry) = entry(kind, object);
                     let current = shelf.current.get_or_insert_default();
-                    current.remove(&key).iter().chain([&entry]).for_each(|entry| touch(&key, entry));
+                    let old = current.remove(&key);
+                    if deleted
+                        || entry.edition.is_none()
+                        || old.as_ref().is_none_or(|old| old.edition != entry.edition)
+                    {
+                        old.iter().chain([&entry]).for_each(|entry| touch(&key, entry));
+                    }
                     if !deleted {
                         current.insert(key, entry);
                     }
@@ -76,6 +84,15 @@ impl Mirror {
         serde_json::from_str(&entry.json).ok()
     }
 
+    /// A cache's objects of one kind, by name.
+    pub fn of_cache(&self, kind: Kind, namespace: &str, cache: &str) -> Vec<Value> {
+        let shelves = self.0.borrow();
+        let objects = shelves.get(&kind).and_then(|shelf| shelf.current.as_ref()).into_iter();
+        let onward = objects.flat_map(|objects| objects.range((namespace.to_owned(), String::new())..));
+        let own = onward.take_while(|(key, _)| key.0 == namespace).filter(|(_, entry)| entry.cache == cache);
+        own.filter_map(|(_, entry)| serde_json::from_str(&entry.json).ok()).collect()
+    }
+
     /// The objects named `<stem>-<ordinal>`, as a StatefulSet names its pods and claims.
     pub fn numbered(&self, kind: Kind, namespace: &str, stem: &str) -> BTreeMap<i32, Value> {
         let shelves = self.0.borrow();
@@ -92,11 +109,16 @@ impl Mirror {
     }
 }
 
-fn entry(mut object: DynamicObject) -> (Key, Entry) {
+fn entry(kind: Kind, mut object: DynamicObject) -> (Key, Entry) {
     object.metadata.managed_fields = None;
-    let cache = object.labels().get(PART_OF).cloned().unwrap_or_default();
+    let (cache, generation) = match kind {
+        Kind::CacheLink => (object.data["spec"]["cache"].as_str(), object.metadata.generation),
+        _ => (object.labels().get(PART_OF).map(String::as_str), None),
+    };
+    let (cache, edition) =
+        (cache.unwrap_or_default().into(), generation.map(|generation| (object.uid(), generation)));
     let key = (object.namespace().unwrap_or_default(), object.name_any());
-    (key, Entry { cache, json: json!(object).to_string().into() })
+    (key, Entry { cache, edition, json: json!(object).to_string().into() })
 }
 
 #[cfg(test)]

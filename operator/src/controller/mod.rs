@@ -174,7 +174,8 @@ fn watch(
         None => Api::all_with(client.clone(), &kind.resource()),
     };
     let config = watcher::Config::default().page_size(PAGE_SIZE);
-    let config = if kind == Kind::ReplicatedCache { config } else { config.labels(PART_OF) };
+    let config =
+        if matches!(kind, Kind::ReplicatedCache | Kind::CacheLink) { config } else { config.labels(PART_OF) };
     watcher::watcher(api, config).default_backoff().filter_map(move |event| async move {
         match &event {
             // The watch fell behind and starts over with a list, which is routine.

@@ -7,7 +7,7 @@ use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{CacheStatus, Interval, Size, Span};
+use super::{CacheStatus, Feed, FeedService, Interval, Size, Span};
 
 /// The desired state of the cache.
 #[derive(Clone, Debug, CustomResource, Deserialize, Serialize, JsonSchema)]
@@ -88,6 +88,12 @@ pub struct CacheSpec {
     pub tls: Tls,
     /// A Service for clients that have no member in their pod.
     pub service: ClientService,
+    /// What other caches may follow. A change rolls the core members.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 64), extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["name"]))]
+    pub feeds: Vec<Feed>,
+    /// The Service `NAME-feeds`, which exists while there are feeds.
+    pub feed_service: FeedService,
     /// A NetworkPolicy for the core pods.
     pub network_policy: NetworkPolicy,
     /// A pod template for the core pods: application containers, placement, labels and annotations. A container named `covey` is merged into the member's.
@@ -116,6 +122,8 @@ impl Default for CacheSpec {
             telemetry: None,
             tls: Tls::default(),
             service: ClientService::default(),
+            feeds: Vec::new(),
+            feed_service: FeedService::default(),
             network_policy: NetworkPolicy::default(),
             template: None,
         }

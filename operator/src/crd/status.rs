@@ -92,6 +92,10 @@ pub enum Reason {
     MemberStuck,
     MembersUnavailable,
     VolumeNotGrown,
+    Connecting,
+    Syncing,
+    Following,
+    Suspended,
 }
 
 impl std::fmt::Display for Reason {

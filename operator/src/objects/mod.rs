@@ -36,6 +36,7 @@ pub fn build(cache: &Cache) -> Result<Objects, Invalid> {
     let mut supporting = access::build(cache, &template.spec);
     supporting.extend([services::peers(cache), disruption_budget::build(cache)]);
     supporting.extend(services::clients(cache));
+    supporting.extend(services::feeds(cache));
     supporting.extend(network_policy::build(cache, &template.spec));
     Ok(Objects { stateful_set: stateful_set::build(cache, &template), supporting })
 }
@@ -45,6 +46,7 @@ pub fn unwanted(cache: &Cache) -> Vec<(Kind, String)> {
     let (tls, token) = (cache.issued_tls_secret(), cache.issued_token_secret());
     let optional = [
         (cache.spec.service.enabled, Kind::Service, cache.name.clone()),
+        (!cache.feeds.is_empty(), Kind::Service, cache.feeds_service()),
         (cache.spec.network_policy.enabled, Kind::NetworkPolicy, cache.name.clone()),
         (cache.tls_secret() == tls, Kind::Secret, tls),
         (cache.token_secret().as_ref() == Some(&token), Kind::Secret, token),

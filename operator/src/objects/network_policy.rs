@@ -5,7 +5,7 @@ use serde_json::json;
 use super::{Object, selector};
 use crate::cache::{Cache, INJECT};
 use crate::kind::Kind;
-use crate::member::{CONTAINER, OPS_PORT, PEER_PORT, Ports};
+use crate::member::{CONTAINER, FEED_PORT, OPS_PORT, PEER_PORT, Ports};
 use crate::pod::Spec;
 
 pub fn build(cache: &Cache, pod: &Spec) -> Option<Object> {
@@ -22,6 +22,8 @@ pub fn build(cache: &Cache, pod: &Spec) -> Option<Object> {
     let applications = pod.all_containers().filter(|container| container.name != CONTAINER);
     let declared = applications.flat_map(|container| &container.ports);
     let mut open = vec![tcp(OPS_PORT)];
+    // Followers come from anywhere, and must show a credential.
+    open.extend((!cache.feeds.is_empty()).then(|| tcp(FEED_PORT)));
     open.extend(declared.map(|port| json!({"protocol": port.protocol(), "port": port.container_port})));
 
     let mut ingress = vec![json!({"from": members, "ports": [tcp(PEER_PORT)]}), json!({"ports": open})];

@@ -19,6 +19,20 @@ pub fn tls(cache: &Cache, current: &Files, now: SystemTime) -> Result<(Object, S
     Ok((Object::new(cache, Kind::Secret, &cache.issued_tls_secret(), manifest), renewal.due))
 }
 
+/// The credential for a feed, from the authorities in the peers' Secret, and when it next needs attention.
+pub fn feed(
+    cache: &Cache,
+    feed: &str,
+    peers: &Files,
+    current: &Files,
+    now: SystemTime,
+) -> Result<(Object, SystemTime), pki::Error> {
+    let name = format!("{feed}.feeds.{}", cache.peers_host());
+    let renewal = pki::renew_beside(peers, current, &name, cache.certificate_lifetime, now)?;
+    let manifest = json!({"data": encode(&renewal.files)});
+    Ok((Object::new(cache, Kind::Secret, &cache.feed_secret(feed), manifest), renewal.due))
+}
+
 pub fn token(cache: &Cache, current: &Files) -> Object {
     let kept = current.get(TOKEN_KEY).filter(|token| !token.trim().is_empty()).cloned();
     let token =

@@ -1,11 +1,11 @@
-//! The headless Service by which members find each other, and the optional one for clients.
+//! The headless Service by which members find each other, and the optional ones for clients and for feeds.
 
 use serde_json::{Value, json};
 
 use super::{Object, selector};
 use crate::cache::Cache;
 use crate::kind::Kind;
-use crate::member::{OPS_PORT, PEER_PORT, Ports};
+use crate::member::{FEED_PORT, OPS_PORT, PEER_PORT, Ports};
 
 pub fn peers(cache: &Cache) -> Object {
     let manifest = json!({
@@ -30,6 +30,15 @@ pub fn clients(cache: &Cache) -> Option<Object> {
     ports.extend(redis.map(|number| port("redis", number)));
     let spec = json!({"ipFamilyPolicy": "PreferDualStack", "selector": selector(cache), "ports": ports});
     cache.spec.service.enabled.then(|| Object::new(cache, Kind::Service, &cache.name, json!({"spec": spec})))
+}
+
+pub fn feeds(cache: &Cache) -> Option<Object> {
+    let service = &cache.spec.feed_service;
+    let manifest = json!({
+        "metadata": {"annotations": service.annotations},
+        "spec": {"type": service.r#type, "selector": selector(cache), "ports": [port("feed", FEED_PORT)]},
+    });
+    (!cache.feeds.is_empty()).then(|| Object::new(cache, Kind::Service, &cache.feeds_service(), manifest))
 }
 
 fn port(name: &str, number: u16) -> Value {

@@ -16,6 +16,7 @@ use rcgen::{
     KeyUsagePurpose, PublicKeyData,
 };
 use rustls::crypto::CryptoProvider;
+use x509_parser::certificate::X509Certificate;
 use x509_parser::extensions::GeneralName;
 use x509_parser::pem::Pem;
 
@@ -93,6 +94,38 @@ pub fn renew(current: &Files, name: &str, lifetime: Duration, now: SystemTime) -
     Ok(Renewal { files, due })
 }
 
+/// As [`renew`], for a certificate from the authorities in `issuer`. The result holds no authority's key.
+pub fn renew_beside(
+    issuer: &Files,
+    current: &Files,
+    name: &str,
+    lifetime: Duration,
+    now: SystemTime,
+) -> Result<Renewal, Error> {
+    let mut files = current.clone();
+    files.extend(
+        issuer.clone().into_iter().filter(|(file, _)| [AUTHORITIES, AUTHORITY_KEYS].contains(&file.as_str())),
+    );
+    let mut renewal = renew(&files, name, lifetime, now)?;
+    renewal.files.remove(AUTHORITY_KEYS);
+    Ok(renewal)
+}
+
+/// The DNS names of a Secret's certificate.
+pub fn names(files: &Files) -> Vec<String> {
+    let pem =
+        files.get(CERTIFICATE).and_then(|pem| Pem::iter_from_buffer(pem.as_bytes()).find_map(Result::ok));
+    pem.as_ref().and_then(|pem| pem.parse_x509().ok()).map(|leaf| dns_names(&leaf)).unwrap_or_default()
+}
+
+fn dns_names(certificate: &X509Certificate) -> Vec<String> {
+    let alternatives = certificate.subject_alternative_name().ok().flatten();
+    let names = alternatives.iter().flat_map(|names| &names.value.general_names);
+    names
+        .filter_map(|name| if let GeneralName::DNSName(name) = name { Some((*name).into()) } else { None })
+        .collect()
+}
+
 fn midpoint(from: SystemTime, to: SystemTime) -> SystemTime {
     from + to.duration_since(from).unwrap_or_default() / 2
 }
@@ -150,16 +183,10 @@ impl Credential {
         let time = |at: x509_parser::time::ASN1Time| {
             UNIX_EPOCH + Duration::from_secs(at.timestamp().try_into().unwrap_or(0))
         };
-        let alternatives = certificate.subject_alternative_name().ok().flatten();
-        let names = alternatives.iter().flat_map(|names| &names.value.general_names);
         Ok(Self {
             subject: certificate.subject().to_string(),
             issuer: certificate.issuer().to_string(),
-            names: names
-                .filter_map(
-                    |name| if let GeneralName::DNSName(name) = name { Some((*name).into()) } else { None },
-                )
-                .collect(),
+            names: dns_names(&certificate),
             issued: time(certificate.validity().not_before) + BACKDATE,
             expires: time(certificate.validity().not_after),
             pem,

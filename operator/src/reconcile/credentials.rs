@@ -14,9 +14,28 @@ use crate::pki::{self, Files};
 /// Returns when the certificates next need attention.
 pub async fn renew_certificates(owner: &mut Owner<'_>) -> Result<SystemTime, Problem> {
     let current = owner.current(Kind::Secret, &owner.cache.issued_tls_secret()).await?;
-    let (secret, due) = secrets::tls(owner.cache, &files(current.as_ref()), SystemTime::now())?;
-    owner.apply(secret, current).await?;
+    let (cache, now) = (owner.cache, SystemTime::now());
+    let (secret, mut due) = secrets::tls(cache, &files(current.as_ref()), now)?;
+    let peers = files(Some(&owner.apply(secret, current).await?));
+    for feed in &cache.feeds {
+        let current = owner.current(Kind::Secret, &cache.feed_secret(&feed.name)).await?;
+        let (secret, its_due) = secrets::feed(cache, &feed.name, &peers, &files(current.as_ref()), now)?;
+        owner.apply(secret, current).await?;
+        due = due.min(its_due);
+    }
     Ok(due)
+}
+
+/// The Secrets that the operator filled for feeds which are gone, or whose authority is.
+pub fn leftovers(owner: &Owner<'_>) -> Vec<(Kind, String)> {
+    let cache = owner.cache;
+    let is_wanted =
+        |feed: &str| cache.spec.tls.secret_name.is_none() && cache.feeds.iter().any(|it| it.name == feed);
+    let secrets = owner.context.mirror.of_cache(Kind::Secret, &cache.namespace, &cache.name);
+    let names = secrets.iter().filter_map(|secret| secret["metadata"]["name"].as_str());
+    let unwanted =
+        names.filter(|name| name.strip_prefix(&cache.feed_secret("")).is_some_and(|feed| !is_wanted(feed)));
+    unwanted.map(|name| (Kind::Secret, name.into())).collect()
 }
 
 /// Makes sure that every Secret is usable before a pod is told to mount it.

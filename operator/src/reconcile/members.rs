@@ -11,6 +11,7 @@ use hyper_util::rt::TokioExecutor;
 use serde::Deserialize;
 
 use super::core_pod::CorePod;
+use crate::crd::LastSync;
 use crate::member::OPS_PORT;
 
 const TIMEOUT: Duration = Duration::from_secs(3);
@@ -28,6 +29,19 @@ pub struct Report {
     pub entries: Option<i64>,
     pub memory_bytes: Option<i64>,
     pub members: Vec<Peer>,
+    pub links: Vec<LinkReport>,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct LinkReport {
+    pub name: String,
+    pub state: String,
+    pub error: Option<String>,
+    pub lag_ms: i64,
+    pub backlog: i64,
+    pub synced_until: Option<String>,
+    pub last_sync: Option<LastSync>,
 }
 
 #[derive(Clone, Debug, Default, Deserialize)]

@@ -4,6 +4,7 @@
 
 mod core_pod;
 mod credentials;
+mod links;
 mod members;
 mod owner;
 mod problem;
@@ -56,14 +57,20 @@ pub async fn reconcile(context: &Context, object: &DynamicObject, receipts: &mut
     if object.metadata.deletion_timestamp.is_some() {
         return Outcome::Done { again_in: RESYNC };
     }
-    let (cache, invalid) = match Cache::new(object, &context.member_image) {
+    let (mut cache, invalid) = match Cache::new(object, &context.member_image) {
         Ok(cache) => (cache, None),
         Err(invalid) => (Cache::with_defaults(object, &context.member_image), Some(invalid)),
     };
+    let (links, unjudged) = match links::judge(context, &cache).await {
+        Ok(links) => (links, None),
+        Err(problem) => (Vec::new(), Some(problem)),
+    };
+    cache.links = links.iter().filter_map(|judged| judged.link.clone().ok()).collect();
     let mut owner = Owner { context, cache: &cache, receipts };
-    let applied = match invalid {
-        None => apply(&mut owner, object).await,
-        Some(invalid) => Err(sustain(&mut owner, invalid).await),
+    let applied = match (invalid, unjudged) {
+        (None, None) => apply(&mut owner, object).await,
+        (None, Some(problem)) => Err(problem),
+        (Some(invalid), _) => Err(sustain(&mut owner, invalid).await),
     };
     let (applied, problem) = match applied {
         Ok(applied) => (applied, None),
@@ -86,6 +93,8 @@ pub async fn reconcile(context: &Context, object: &DynamicObject, receipts: &mut
         volumes: applied.volumes,
         problem: problem.as_ref().map(|problem| (problem.reason(), problem.to_string())),
     };
+    let is_current = problem.is_none() && seen.acknowledged && seen.pods.iter().all(|pod| !pod.outdated);
+    links::publish(context, &cache, &links, &seen.reports, is_current).await;
     let status = match report::publish(context, object, &seen).await {
         Ok(_) if problem.is_some() => return Outcome::Failed,
         Ok(status) => status,
@@ -118,7 +127,7 @@ async fn apply(owner: &mut Owner<'_>, object: &DynamicObject) -> Result<Applied,
     }
     let stateful_set = apply_stateful_set(owner, objects.stateful_set, stateful_set).await?;
 
-    for (kind, name) in objects::unwanted(cache) {
+    for (kind, name) in objects::unwanted(cache).into_iter().chain(credentials::leftovers(owner)) {
         if let Some(leftover) = owner.mirrored(kind, &name) {
             owner.delete(kind, &name, uid(&leftover), DeleteParams::default()).await?;
         }

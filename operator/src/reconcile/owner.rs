@@ -160,5 +160,7 @@ fn fingerprint(object: &Value) -> u64 {
     ["uid", "labels", "ownerReferences", "deletionTimestamp"]
         .map(|key| &object["metadata"][key])
         .hash(&mut hasher);
+    // Only a Service is given annotations. Those of other objects are the notes of controllers.
+    object["spec"]["ports"].is_array().then_some(&object["metadata"]["annotations"]).hash(&mut hasher);
     hasher.finish()
 }

@@ -1,0 +1,133 @@
+//! A cache's `CacheLink`s: which of them its members get, and the status of each.
+//!
+//! A link that cannot work is left out and says why. It never stops the cache or another link.
+
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
+use k8s_openapi::jiff::Timestamp;
+use kube::api::{Patch, PatchParams};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::members::{LinkReport, Report};
+use super::problem::Problem;
+use crate::cache::Cache;
+use crate::controller::Context;
+use crate::crd::{LinkStatus, Reason};
+use crate::kind::Kind;
+use crate::link::Inbound;
+use crate::objects::secrets;
+use crate::pki;
+
+/// As many as a member takes.
+const MOST_LINKS: usize = 64;
+
+#[derive(Debug)]
+pub struct Judged {
+    object: Value,
+    pub link: Result<Inbound, (Reason, String)>,
+}
+
+/// Fails if a Secret cannot be asked for, as taking its link away would roll the cache for nothing.
+pub async fn judge(context: &Context, cache: &Cache) -> Result<Vec<Judged>, Problem> {
+    let mut all = Vec::new();
+    for object in context.mirror.of_cache(Kind::CacheLink, &cache.namespace, &cache.name) {
+        let link = match Inbound::new(&object) {
+            _ if all.len() >= MOST_LINKS => {
+                Err((Reason::InvalidSpec, format!("a cache may have at most {MOST_LINKS} links; remove one")))
+            }
+            Err(invalid) => Err((Reason::InvalidSpec, invalid.to_string())),
+            Ok(link) => {
+                let api = Kind::Secret.api(&context.client, &cache.namespace);
+                let secret =
+                    api.get_opt(&link.secret).await.map_err(Problem::api(Kind::Secret, &link.secret))?;
+                let files = secret.map(|secret| secrets::decode(&secret.data["data"])).unwrap_or_default();
+                check_credential(&link, &files)
+                    .map(|()| link)
+                    .map_err(|message| (Reason::SecretUnusable, message))
+            }
+        };
+        all.push(Judged { object, link });
+    }
+    Ok(all)
+}
+
+fn check_credential(link: &Inbound, files: &pki::Files) -> Result<(), String> {
+    let (secret, feed) = (&link.secret, &link.settings.feed);
+    let opens =
+        |name: &String| name.split_once(".feeds.").is_some_and(|(first, _)| first == feed || first == "*");
+    let complaint = match secrets::missing(files, &pki::FILES) {
+        Some(key) => format!("is missing or has no {key}"),
+        None if !pki::names(files).iter().any(opens) => format!("holds no credential for the feed {feed}"),
+        None => return Ok(()),
+    };
+    Err(format!("the Secret {secret} {complaint}; copy it from the source's Secret NAME-feed-{feed}"))
+}
+
+/// `is_current` says whether every member runs with the latest settings.
+pub async fn publish(
+    context: &Context,
+    cache: &Cache,
+    links: &[Judged],
+    reports: &[Option<Report>],
+    is_current: bool,
+) {
+    for Judged { object, link } in links {
+        let name = object["metadata"]["name"].as_str().unwrap_or_default();
+        let ready = reports.iter().flatten().filter(|report| report.state == "ready");
+        let report = ready.flat_map(|report| &report.links).find(|link| link.name == name);
+        let verdict = match (link, report.filter(|_| is_current)) {
+            (Err(verdict), _) => verdict.clone(),
+            (Ok(_), None) => {
+                (Reason::RollingUpdate, format!("waiting for the members of {} to have the link", cache.name))
+            }
+            (Ok(_), Some(report)) => verdict(report),
+        };
+        let previous = LinkStatus::deserialize(&object["status"]).unwrap_or_default();
+        let status = build(object["metadata"]["generation"].as_i64(), verdict, report, &previous);
+        if status != previous {
+            let (api, change) =
+                (Kind::CacheLink.api(&context.client, &cache.namespace), json!({"status": status}));
+            match api.patch_status(name, &PatchParams::default(), &Patch::Merge(change)).await {
+                Ok(_) => context.metrics.wrote(Kind::CacheLink),
+                Err(error) => tracing::warn!(link = name, %error, "cannot write the status"),
+            }
+        }
+    }
+}
+
+fn verdict(report: &LinkReport) -> (Reason, String) {
+    match (report.state.as_str(), &report.error) {
+        ("suspended", _) => {
+            (Reason::Suspended, format!("resume it with `covey link resume {}`", report.name))
+        }
+        ("connecting", Some(error)) => (Reason::Connecting, format!("cannot follow {error}")),
+        ("connecting", None) => (Reason::Connecting, "the members are connecting to the source".into()),
+        _ if report.synced_until.is_none() => (Reason::Syncing, "the first sync is under way".into()),
+        _ => (Reason::Following, "the members follow the feed".into()),
+    }
+}
+
+fn build(
+    generation: Option<i64>,
+    (reason, message): (Reason, String),
+    report: Option<&LinkReport>,
+    previous: &LinkStatus,
+) -> LinkStatus {
+    let status = if reason == Reason::Following { "True" } else { "False" };
+    let unchanged = previous.conditions.first().filter(|before| before.status == status);
+    LinkStatus {
+        observed_generation: generation,
+        lag_seconds: report.map(|report| report.lag_ms / 1000),
+        backlog: report.map(|report| report.backlog),
+        last_sync: report.and_then(|report| report.last_sync.clone()),
+        conditions: vec![Condition {
+            type_: "Ready".into(),
+            status: status.into(),
+            reason: reason.to_string(),
+            message,
+            observed_generation: generation,
+            last_transition_time: unchanged
+                .map_or(Time(Timestamp::now()), |before| before.last_transition_time.clone()),
+        }],
+    }
+}
