@@ -6,6 +6,7 @@ mod disk;
 mod edges;
 mod eviction;
 mod lag;
+mod links;
 mod memory;
 mod repair;
 mod requests;
@@ -39,6 +40,7 @@ pub const GROUPS: &[Group] = &[
     group!("lag", lag::run),
     group!("bootstrap", bootstrap::run),
     group!("repair", repair::run),
+    group!("links", links::run),
     group!("stalls", stalls::run),
     group!("memory", memory::per_key),
     group!("limit", memory::under_a_limit),
