@@ -101,7 +101,7 @@ spec:
               workers:
                 default: 4
                 description: The shards that each member repairs at once.
-                format: uint
+                format: int32
                 maximum: 32.0
                 minimum: 1.0
                 type: integer

@@ -92,7 +92,7 @@ pub struct LinkSpec {
     pub discover: bool,
     /// The shards that each member repairs at once.
     #[serde(default = "covey_config::Link::default_workers")]
-    #[schemars(range(min = 1, max = 32))]
+    #[schemars(with = "i32", range(min = 1, max = 32))]
     pub workers: usize,
     /// The bytes a second that all members together may pull. Unset, there is no limit.
     #[serde(default, skip_serializing_if = "Option::is_none")]
