@@ -9,7 +9,7 @@ use covey_e2e::group;
 use covey_e2e::member::Member;
 use covey_e2e::port::Port;
 use covey_e2e::program::{self, Process, Signal};
-use covey_e2e::wait::{DEADLINE, throughout, until};
+use covey_e2e::wait::{DEADLINE, throughout, until, until_some};
 use tokio::io::AsyncWriteExt;
 
 /// Runs a command against the member, with `input` piped to it.
@@ -103,12 +103,18 @@ async fn a_member_leaves_with_its_writes_handed_over_and_rejoins_with_everything
 #[tokio::test]
 async fn repair_compares_members_at_once() -> Result<()> {
     let [a, b] = group::start(&["--replication-interval=1h", "--anti-entropy-interval=0"]).await?;
-    a.fill("first/", 1, 1).await?;
-    a.put("k", "v").await?;
-    throughout("the write waits", Duration::from_secs(1), || async { Ok(b.get("k").await?.is_none()) })
-        .await?;
+    // The first batch leaves at once, and so does whatever the rounds of the start still find.
+    let attempts = std::cell::Cell::new(0);
+    let waiting = until_some("a write that waits for the interval", || async {
+        let key = format!("key/{}", attempts.replace(attempts.get() + 1));
+        a.put(&key, "v").await?;
+        let is_missing = || async { Ok(b.get(&key).await?.is_none()) };
+        throughout("the write waits", Duration::from_secs(1), is_missing).await?;
+        Ok(Some(key))
+    });
+    let key = waiting.await?;
     succeeds(&b, &["repair"]).await?;
-    b.sees("k", Some("v")).await
+    b.sees(&key, Some("v")).await
 }
 
 #[tokio::test]
