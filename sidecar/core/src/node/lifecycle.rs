@@ -123,12 +123,7 @@ impl Node {
 
     pub fn rejoin(&mut self) {
         if self.state == State::Left {
-            self.peers
-                .keys()
-                .copied()
-                .collect::<Vec<_>>()
-                .into_iter()
-                .for_each(|session| self.close(session, Loss::Unneeded));
+            self.close_all();
             self.set_state(State::Joining);
             self.start();
         }

@@ -148,12 +148,7 @@ impl Node {
         self.replica.advance(now);
         // Peers must learn of a leap before they get anything that it has made expire.
         if self.time().since(before) > self.replica.config.max_clock_skew {
-            self.peers
-                .keys()
-                .copied()
-                .collect::<Vec<_>>()
-                .into_iter()
-                .for_each(|session| self.heartbeat(session));
+            self.heartbeat_all();
         }
     }
 

@@ -166,6 +166,13 @@ impl Node {
         self.settle();
     }
 
+    /// Ends the session with every peer, so that each begins afresh.
+    pub(super) fn close_all(&mut self) {
+        for session in self.peers.keys().copied().collect::<Vec<_>>() {
+            self.close(session, Loss::Unneeded);
+        }
+    }
+
     pub(super) fn close(&mut self, session: SessionId, mut loss: Loss) {
         if let Some(stranger) = self.strangers.remove(&session) {
             stranger

@@ -35,6 +35,12 @@ impl Node {
         }
     }
 
+    pub(super) fn heartbeat_all(&mut self) {
+        for session in self.peers.keys().copied().collect::<Vec<_>>() {
+            self.heartbeat(session);
+        }
+    }
+
     pub(super) fn heartbeat(&mut self, session: SessionId) {
         let (mut status, next) =
             (self.status(), self.uptime() + HEARTBEAT.min(self.replica.config.peer_timeout / 4));
@@ -138,9 +144,7 @@ impl Node {
             self.replica.reset_clock();
             self.events.push_back(Event::ClockReset);
             // Entries that expired early must come again, and every measured skew is void.
-            for session in self.peers.keys().copied().collect::<Vec<_>>() {
-                self.close(session, Loss::Unneeded);
-            }
+            self.close_all();
             // The dropped versions had replaced good ones, so the cache is no longer whole here.
             if self.state == State::Ready {
                 self.set_state(State::Joining);

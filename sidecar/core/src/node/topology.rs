@@ -37,12 +37,7 @@ impl Node {
         let announced = (self.state, self.source, self.direct.clone());
         if self.announced.as_ref() != Some(&announced) {
             self.announced = Some(announced);
-            self.peers
-                .keys()
-                .copied()
-                .collect::<Vec<_>>()
-                .into_iter()
-                .for_each(|session| self.heartbeat(session));
+            self.heartbeat_all();
         }
         self.update_view();
         self.route_requests();
