@@ -1,10 +1,11 @@
 // Looks at the status page of member a. Its peers are the oddly named b, c, and the edge d.
+// Then it looks at a member whose link has no source.
 
 import assert from "node:assert/strict";
 import axe from "axe-core";
 import puppeteer from "puppeteer-core";
 
-const [ops, api, apiOfC, oddName] = process.argv.slice(2);
+const [ops, api, apiOfC, oddName, opsOfSink] = process.argv.slice(2);
 const browser = await puppeteer.launch({
   executablePath: "/usr/bin/chromium-headless-shell",
   headless: "shell",
@@ -56,7 +57,7 @@ try {
 
   await fetch(`${apiOfC}/v1/admin/leave`, { method: "POST" });
   await shows("#problems", "out of reach: 1 of 3");
-  assert.deepEqual(await texts("#verdict, #picture .missing .name"), ["Degraded", "missing"]);
+  assert.deepEqual(await texts("#verdict, #picture .missing .name"), ["Degraded", "c"]);
   await page.setViewport({ width: 360, height: 800 });
   assert.equal(await page.evaluate(() => document.documentElement.scrollWidth), 360);
   await isAccessible();
@@ -70,6 +71,13 @@ try {
   await shows("#verdict", "No answer");
   await page.setOfflineMode(false);
   await shows("#verdict", "Degraded");
+
+  await page.goto(opsOfSink);
+  await page.evaluate(axe.source);
+  await shows("#problems", "The link east is down: 127.0.0.1:");
+  assert.deepEqual(await texts("#verdict, #link-rows th"), ["Degraded", "east"]);
+  assert.match((await texts("#link-rows tr"))[0], /connecting.*unknown/);
+  await isAccessible();
 } finally {
   await browser.close();
 }

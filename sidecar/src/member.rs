@@ -91,6 +91,7 @@ impl Member {
         tasks.spawn(transport.dial(orders.dials));
         tasks.spawn(tick(hub.clone()));
         tasks.spawn(cache.clone().keep_sessions());
+        tasks.spawn(cache.clone().remember_members());
         tasks.spawn(explain_waiting(hub.clone()));
         tasks.spawn(async move {
             while discovered.changed().await.is_ok() {

@@ -8,14 +8,13 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use covey_config::Settings;
+use covey_config::{Flags, Settings};
 use prometheus_client::registry::Registry;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use socket2::{Domain, Socket, Type};
 use tokio::net::TcpListener;
 use tokio::runtime::Builder;
 use tokio::signal::unix::{Signal, SignalKind, signal};
-use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -26,9 +25,10 @@ use crate::discovery::{Discovery, DiscoveryError};
 use crate::disk::Unwritten;
 use crate::http::server::{Server, Traffic};
 use crate::http::{self, Front, Guard};
-use crate::link::Credentials;
+use crate::link::{Credentials, Runner};
 use crate::member::{Member, StartError};
 use crate::ops::{self, Ops, Subject};
+use crate::reload::Reloader;
 use crate::resp;
 use crate::tls::Tls;
 use crate::tls::reload::SecretError;
@@ -58,14 +58,18 @@ pub enum ServeError {
 }
 
 /// Runs one member until a signal stops it.
-pub fn serve(settings: &Settings) -> Result<(), ServeError> {
+pub fn serve(flags: &Flags, settings: &Settings) -> Result<(), ServeError> {
     crate::allocator::suit(settings.max_memory);
     run(settings.threads, async |mut signals| {
-        let running = tokio::select! {
+        let reloader = Reloader::new(flags, settings).map_err(ServeError::Process)?;
+        let mut running = tokio::select! {
             started = Running::start(settings) => started?,
             () = signals.next() => return Ok(()),
         };
-        signals.next().await;
+        tokio::select! {
+            () = signals.next() => {}
+            never = reloader.run(&mut running.links) => match never {},
+        }
         tracing::info!("stopping");
         tokio::select! {
             stopped = running.stop() => Ok(stopped?),
@@ -119,7 +123,7 @@ pub struct Running {
     stopping: CancellationToken,
     http: AbortOnDropHandle<()>,
     resp: Option<AbortOnDropHandle<()>>,
-    links: JoinSet<()>,
+    links: Runner,
     _ops: AbortOnDropHandle<()>,
     _discovery: Discovery,
 }
@@ -157,7 +161,8 @@ impl Running {
         let discovery = Discovery::start(settings).await?;
         let member =
             Member::start(settings, peer_listener, discovery.subscribe(), tls.clone(), container).await?;
-        let links = member.cache().links().start(feed_listener, tls, credentials);
+        let mut links = Runner::new(member.cache().links().clone(), tls);
+        links.apply(settings, feed_listener, credentials).await;
         let handler =
             Front::new(subject.cache.get_or_init(|| member.cache()).clone(), guard, subject.stopping.clone());
         let http =
@@ -198,7 +203,7 @@ impl Running {
 }
 
 /// `[::]` takes both families, or only IPv4 on a host without IPv6, so one setting suits every cluster.
-fn listen(flag: &'static str, address: SocketAddr) -> Result<(TcpListener, SocketAddr), ServeError> {
+pub fn listen(flag: &'static str, address: SocketAddr) -> Result<(TcpListener, SocketAddr), ServeError> {
     let bound = match bind(address) {
         Err(error) if address.ip() == Ipv6Addr::UNSPECIFIED && error.kind() != io::ErrorKind::AddrInUse => {
             bind((Ipv4Addr::UNSPECIFIED, address.port()).into())

@@ -71,6 +71,82 @@ async fn put_get_ls_and_del_keep_keys_and_values_as_given() -> Result<()> {
 }
 
 #[tokio::test]
+async fn set_incr_patch_and_count_print_their_results() -> Result<()> {
+    let member = Member::alone(&[]).await?;
+    succeeds(&member, &["set", "n/1 ?", "40"]).await?;
+    for (arguments, result) in [
+        (&["incr", "n/1 ?"][..], "41"),
+        (&["incr", "n/1 ?", "-1.5"], "39.5"),
+        (&["incr", "n/2", "5", "--ttl", "1h"], "5"),
+        (&["patch", "user", r#"{"name":"Ada","trial":true}"#], r#"{"name":"Ada","trial":true}"#),
+        (&["count"], "3"),
+        (&["count", "n/"], "2"),
+    ] {
+        assert_eq!(succeeds(&member, arguments).await?, format!("{result}\n"));
+    }
+    assert!(member.send("GET", "/v1/kv/n/2", "").await?.header("covey-ttl").is_some());
+    let patched = covey(&member, &["patch", "user"], "\u{feff}{\"trial\":null}\r\n".as_bytes()).await?;
+    assert_eq!(String::from_utf8(patched.stdout)?, "{\"name\":\"Ada\"}\n");
+    fails(&member, &["incr", "user"], 1, "integer").await?;
+    fails(&member, &["incr", "n/2", "many"], 1, "neither a 64-bit integer").await?;
+    fails(&member, &["patch", "user", "{"], 1, "JSON").await?;
+    for shell in ["bash", "fish", "zsh"] {
+        let script = succeeds(&member, &["completions", shell]).await?;
+        assert!(["incr", "heartbeat", "backfill"].iter().all(|command| script.contains(command)), "{shell}");
+    }
+    Ok(())
+}
+
+#[tokio::test]
+async fn keys_of_a_silent_session_are_marked_or_left_out_until_it_is_kept_again() -> Result<()> {
+    let member = Member::alone(&[]).await?;
+    assert_eq!(
+        succeeds(&member, &["session", "open", "web", "--ttl", "1s", "--grace", "1h"]).await?,
+        "web\n"
+    );
+    for key in ["web/0", "web/1", "other"] {
+        succeeds(&member, &["put", key, "v", "--session", "web"]).await?;
+    }
+    member.put("web/2", "v").await?;
+    until("the keys to be down", || async { Ok(member.metric("covey_keys_down").await? == 3.0) }).await?;
+
+    for (arguments, result) in [(["get", "web/1"], "v"), (["ls", "web/"], "web/0\nweb/1\nweb/2\n")] {
+        let Output { stdout, stderr, .. } = covey(&member, &arguments, b"").await?;
+        let (stdout, stderr) = (String::from_utf8(stdout)?, String::from_utf8(stderr)?);
+        assert!(
+            stdout == result && stderr.contains("web/1 is down") && !stderr.contains("web/2"),
+            "{stderr}"
+        );
+    }
+    assert_eq!(succeeds(&member, &["ls", "--up", "--limit", "1"]).await?, "web/2\n");
+    assert_eq!(succeeds(&member, &["count", "web/", "--up"]).await?, "1\n");
+    assert!(succeeds(&member, &["session", "ls"]).await?.contains("\nweb      down "));
+    assert!(succeeds(&member, &["session", "show", "web"]).await?.ends_with("\n  other\n  web/0\n  web/1\n"));
+
+    let mut command = program::command()?;
+    command.args(["session", "keep", "web", "--url", &member.url()]);
+    let mut keeper = Process::spawn(command, &member.directory().join("keeper"))?;
+    until("the keys to be up", || async { Ok(succeeds(&member, &["count", "--up"]).await? == "4\n") })
+        .await?;
+    succeeds(&member, &["session", "close", "web"]).await?;
+    assert_eq!(keeper.wait().await?.code(), Some(3));
+    assert_eq!(succeeds(&member, &["ls"]).await?, "web/2\n");
+    fails(&member, &["session", "heartbeat", "web"], 3, "session").await?;
+    assert_eq!(succeeds(&member, &["session", "open"]).await?.trim().len(), 32);
+    Ok(())
+}
+
+#[tokio::test]
+async fn status_names_a_lost_member_until_it_is_back() -> Result<()> {
+    let [a, _b, mut c] = group::start(&[]).await?;
+    c.kill();
+    let note = format!("The core member c ({}) has been missing for", c.peer_address());
+    until("c to be missed", || async { Ok(succeeds(&a, &["status"]).await?.contains(&note)) }).await?;
+    c.start().await?;
+    until("c to be back", || async { Ok(!succeeds(&a, &["status"]).await?.contains("missing")) }).await
+}
+
+#[tokio::test]
 async fn a_command_says_when_it_lacks_the_token_or_the_right_address() -> Result<()> {
     let mut member = Member::new("guarded")?;
     fails(&member, &["status"], 1, "Is a member running there?").await?;

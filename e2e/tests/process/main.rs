@@ -23,6 +23,7 @@ mod keys;
 mod lan;
 mod leases;
 mod links;
+mod lock;
 mod manual;
 mod many_keys;
 mod memory;

@@ -218,3 +218,32 @@ async fn covey_watch_prints_changes_and_outlives_a_restart() -> Result<()> {
     member.put("k/new", "").await?;
     both_print("k/new").await
 }
+
+#[tokio::test]
+async fn a_watch_of_several_prefixes_tells_each_key_once_and_in_order() -> Result<()> {
+    let member = Member::alone(&[]).await?;
+    for (prefix, count) in [("a/", 700), ("b/", 5), ("c/", 600)] {
+        member.fill(prefix, count, 1).await?;
+    }
+    let query = "prefix=c/&prefix=a/1&prefix=a/&prefix=absent/&prefix=c/&prefix=z&snapshot=true";
+    let mut events = Events::open(&member, query, None).await?;
+    let snapshot = Vec::from_iter(events.until("synced").await?.iter().map(Event::brief));
+    let wanted = member.entries().await?.into_keys().filter(|key| !key.starts_with("b/"));
+    assert_eq!(snapshot, Vec::from_iter(wanted.map(|key| format!("put {key}"))));
+
+    for key in ["a/1", "b/1", "z", "c/1"] {
+        member.put(key, "v").await?;
+    }
+    let first = events.expect("put a/1").await?;
+    let mut resumed = Events::open(&member, query, Some(&first.id)).await?;
+    for brief in ["synced", "put z", "put c/1"] {
+        resumed.expect(brief).await?;
+    }
+    Events::open(&member, "prefix=a/", Some(&first.id)).await?.expect("resync").await?;
+
+    let mut keys = Events::open(&member, "key=b/1&key=b/&key=a/10&key=a/1&snapshot=true", None).await?;
+    let snapshot = Vec::from_iter(keys.until("synced").await?.iter().map(Event::brief));
+    assert_eq!(snapshot, ["put a/1", "put a/10", "put b/1"]);
+    let too_many = format!("/v1/watch?{}", "prefix=a&".repeat(65));
+    member.send("GET", &too_many, "").await?.expect_problem(400, "at most 64").map(drop)
+}

@@ -32,6 +32,12 @@ pub enum LoadError {
 pub struct Flags(ArgMatches);
 
 impl Flags {
+    /// The file of settings that [`Flags::load`] reads, if any.
+    pub fn file(&self) -> Option<PathBuf> {
+        let variable = || std::env::var_os(CONFIG_VARIABLE).filter(|path| !path.is_empty());
+        self.0.get_one("config").cloned().or_else(|| variable().map(PathBuf::from))
+    }
+
     /// Merges these flags with the process's variables and the file, and validates the result.
     pub fn load(&self) -> Result<Settings, LoadError> {
         self.load_with(|name| std::env::var_os(name))

@@ -7,6 +7,7 @@ mod background;
 mod bulk;
 mod error;
 mod lease;
+mod missing;
 mod prefetch;
 mod read;
 mod records;
@@ -24,7 +25,7 @@ use covey_config::Settings;
 use covey_core::{Key, MAX_KEY_LEN, Millis, State, Store};
 
 pub use error::Error;
-pub use read::{DumpCursor, Item};
+pub use read::{DumpCursor, Item, Listing};
 use report::Tally;
 pub use report::{Kind, MemberStatus, Stats, Status};
 pub use write::{Expiry, Put};
@@ -53,6 +54,7 @@ struct Shared {
     shutdown_timeout: Duration,
     links: Arc<Links>,
     tally: Tally,
+    sightings: missing::Sightings,
     watches: watch::Watches,
     down: session::Down,
     disk: Arc<Health>,
@@ -72,6 +74,7 @@ impl Cache {
             max_stale: settings.max_stale,
             shutdown_timeout: settings.shutdown_timeout,
             tally: Tally::default(),
+            sightings: missing::Sightings::default(),
             watches: watch::Watches::new(&budget),
             budget,
             background: background::Threads::default(),

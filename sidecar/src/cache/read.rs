@@ -44,6 +44,15 @@ pub struct Page {
     pub more: bool,
 }
 
+/// What a scan gives.
+#[derive(Clone, Copy, Debug)]
+pub struct Listing {
+    /// Without them the items' bytes are empty.
+    pub values: bool,
+    /// Leaves out the keys whose session has missed its heartbeats.
+    pub only_up: bool,
+}
+
 pub type DumpCursor = Walk;
 pub type Dumped = (Vec<(Space, Bytes, Item)>, Option<DumpCursor>);
 
@@ -97,19 +106,24 @@ impl Cache {
         Ok(self.0.store.count(prefix))
     }
 
-    /// The keys under a prefix that follow `after`, in order. Without `values` the items' bytes are empty.
+    /// Like [`Cache::count`], without the keys that are down.
+    pub fn count_up(&self, prefix: Key) -> Result<u64, Error> {
+        Ok(self.count(prefix)?.saturating_sub(self.count_down(prefix)))
+    }
+
+    /// The keys under a prefix that follow `after`, in order.
     /// The page ends where `share` cannot grow. `None` if that is before its first key.
     pub fn scan(
         &self,
         prefix: Key,
         after: Option<&[u8]>,
         limit: usize,
-        values: bool,
+        listing: Listing,
         share: &mut Share,
     ) -> Result<Option<Page>, Error> {
         self.check_ready()?;
         check_prefix(prefix)?;
-        let page = self.page(prefix, after, limit, values, |cost| share.try_take(cost));
+        let page = self.page_of(prefix, after, limit, listing, |cost| share.try_take(cost));
         Ok(Some(page).filter(|page| !page.more || !page.items.is_empty()))
     }
 
@@ -120,10 +134,24 @@ impl Cache {
         after: Option<&[u8]>,
         limit: usize,
         values: bool,
+        pay: impl FnMut(usize) -> bool,
+    ) -> Page {
+        self.page_of(prefix, after, limit, Listing { values, only_up: false }, pay)
+    }
+
+    fn page_of(
+        &self,
+        prefix: Key,
+        after: Option<&[u8]>,
+        limit: usize,
+        Listing { values, only_up }: Listing,
         mut pay: impl FnMut(usize) -> bool,
     ) -> Page {
         let (mut page, mut bytes, mut total) = (Page::default(), 0, 0);
         self.0.store.scan(prefix, after, wall_time(), |key, version, value| {
+            if only_up && self.is_down(key, version) {
+                return ControlFlow::Continue(());
+            }
             let value = if values { value } else { Value { bytes: &[], ..value } };
             total += cost(key, value);
             page.more = page.items.len() >= limit || bytes >= MOST_BYTES || !pay(total);

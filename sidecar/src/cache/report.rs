@@ -10,7 +10,8 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::Cache;
-use crate::link::{FeedStatus, LinkStatus};
+use super::missing::MissingMember;
+use crate::link::{ConfigStatus, FeedStatus, LinkStatus};
 
 /// What applications have done through this member.
 #[derive(Debug, Default)]
@@ -61,6 +62,9 @@ pub struct Status {
     pub disk_error: Option<String>,
     pub version: &'static str,
     pub members: Vec<MemberStatus>,
+    /// The writable core members that are out of reach, as far as this member has met them.
+    pub missing: Vec<MissingMember>,
+    pub config: ConfigStatus,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub links: Vec<LinkStatus>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
@@ -192,10 +196,12 @@ stats! { |cache, counters, gauges|
     batches_sent: Counter, "Batches of changes sent to peers" = counters.batches_sent;
     entries_sent: Counter, "Changes sent to peers" = counters.entries_sent;
     sent_bytes: Counter, "Bytes of frames sent to peers, before compression" = counters.bytes_sent;
-    repair_sent_bytes: Counter, "The part of those bytes that served a bootstrap or a repair" = counters.repair_bytes_sent;
+    received_bytes: Counter, "Bytes of frames received from peers, before compression" = cache.hub.received_bytes.load(Relaxed);
+    repair_sent_bytes: Counter, "The part of the bytes sent that served a bootstrap or a repair" = counters.repair_bytes_sent;
     delta_misses: Counter, "Deltas whose base was missing here, so that the whole value was fetched" = counters.delta_misses;
     sessions_lost: Counter, "Connections with peers that ended in a failure" = counters.sessions_lost;
     peer_connections_rejected: Counter, "Connections to the peer port that never began the peer protocol" = cache.rejected_peers.load(Relaxed);
+    config_refused: Gauge, "1 while the file of settings has changed and cannot be used" = cache.links.config().refused.into();
     disk_commits: Counter, "Group commits" = cache.disk.commits.load(Relaxed);
     disk_rewrites: Counter, "Times that the data file was replaced by a fresh one" = cache.disk.rewrites.load(Relaxed);
     disk_overflows: Counter, "Times that the disk fell off the log and needed a fresh file" = cache.disk.overflows.load(Relaxed);
@@ -213,6 +219,7 @@ impl Cache {
         let counts =
             |member: &&MemberReport| member.state == State::Ready && !member.edge && !member.read_only;
         let (report, gauges) = (self.0.hub.report(), self.0.hub.gauges());
+        let missing = self.0.sightings.update(&report);
         Status {
             name: config.name.clone(),
             cluster: config.cluster.clone(),
@@ -239,6 +246,8 @@ impl Cache {
             disk_error: self.0.disk.failure.lock().clone(),
             version: env!("CARGO_PKG_VERSION"),
             members: report.members.into_iter().map(MemberStatus::from).collect(),
+            missing,
+            config: self.links().config(),
             links: self.links().links(),
             feeds: self.links().feeds(),
         }

@@ -35,6 +35,12 @@ impl Address {
         }
     }
 
+    pub fn host_and_port(&self) -> Option<String> {
+        let Self::Url(url) = self else { return None };
+        let uri: Uri = url.parse().ok()?;
+        Some(format!("{}:{}", uri.host()?, uri.port_u16().unwrap_or(80)))
+    }
+
     pub fn transport(&self, patience: Duration) -> Transport {
         match self.clone() {
             Self::Url(_) => {

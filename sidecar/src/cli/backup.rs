@@ -14,7 +14,7 @@ use axum::body::Body;
 use futures::TryStreamExt;
 use http::Method;
 use hyper::body::Incoming;
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use indicatif::ProgressBar;
 use serde::Deserialize;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::io::ReaderStream;
@@ -22,6 +22,8 @@ use tokio_util::io::ReaderStream;
 use super::Failure;
 use super::client::{Client, Target};
 use super::keys::AckOption;
+use super::list::Counted;
+use super::progress::bar;
 use crate::http::archive;
 
 const STANDARD_STREAM: &str = "-";
@@ -55,17 +57,12 @@ pub struct Import {
 
 impl Export {
     pub async fn run(self) -> Result<(), Failure> {
-        #[derive(Deserialize)]
-        struct Count {
-            count: u64,
-        }
-
         let client = self.target.client()?;
         let parameters = [("prefix", self.prefix.as_ref().map(|prefix| prefix.as_bytes()))];
         let to_stdout = self.file == Path::new(STANDARD_STREAM);
         let progress = match io::stderr().is_terminal() && !(to_stdout && io::stdout().is_terminal()) {
             true => {
-                let Count { count } = client.get("/v1/count", &parameters).await?;
+                let Counted { count } = client.get("/v1/count", &parameters).await?;
                 bar("Exporting", "{human_pos}/{human_len} entries", Some(count))
             }
             false => ProgressBar::hidden(),
@@ -180,15 +177,6 @@ fn check(file: &File, size: Option<u64>) -> Result<u64, archive::Damage> {
         entries += 1;
     }
     Ok(entries)
-}
-
-fn bar(verb: &str, amount: &str, length: Option<u64>) -> ProgressBar {
-    let (bar, template) = match length {
-        Some(length) => (ProgressBar::new(length), format!("{verb} {{wide_bar}} {amount}, {{eta}} left")),
-        None => (ProgressBar::no_length(), format!("{verb} {{spinner}} {amount}")),
-    };
-    let style = ProgressStyle::with_template(&template).expect("the templates above are valid");
-    bar.with_style(style).with_finish(ProgressFinish::AndClear)
 }
 
 fn count(entries: u64) -> String {

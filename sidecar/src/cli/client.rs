@@ -10,7 +10,7 @@ use bytes::Bytes;
 use futures::{Stream, StreamExt, stream};
 use http::header::AUTHORIZATION;
 use http::request::Builder;
-use http::{Method, Request, StatusCode};
+use http::{Method, Request, Response, StatusCode};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
@@ -20,7 +20,9 @@ use tokio::sync::watch;
 use tokio::time::timeout;
 
 use super::address::{Address, DEFAULT_URL, Transport};
+use super::progress;
 use crate::access::Tokens;
+use crate::dialect::Dialect;
 use crate::tls::reload::{Secret, SecretError};
 
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
@@ -57,6 +59,22 @@ pub enum ClientError {
     Token(#[from] SecretError),
 }
 
+impl ClientError {
+    /// Whether trying again could help.
+    pub fn may_pass(&self) -> bool {
+        match self {
+            Self::Refused { status, .. } => {
+                matches!(*status, StatusCode::SERVICE_UNAVAILABLE | StatusCode::GATEWAY_TIMEOUT)
+            }
+            _ => matches!(self, Self::Connection { .. } | Self::Silent { .. }),
+        }
+    }
+
+    pub fn has_status(&self, wanted: StatusCode) -> bool {
+        matches!(self, Self::Refused { status, .. } if *status == wanted)
+    }
+}
+
 pub fn encode(bytes: &[u8]) -> String {
     percent_encode(bytes, RESERVED).to_string()
 }
@@ -86,6 +104,11 @@ pub struct Client {
 }
 
 impl Client {
+    /// The `--timeout`.
+    pub fn patience(&self) -> Duration {
+        self.patience
+    }
+
     /// Parameters without a value are left out.
     pub fn request(&self, method: Method, path: &str, parameters: &[(&str, Option<&[u8]>)]) -> Builder {
         let given =
@@ -102,6 +125,16 @@ impl Client {
 
     /// Gives the body of a successful answer.
     pub async fn send(&self, request: Builder, body: Body) -> Result<Incoming, ClientError> {
+        self.ask(request, body).await.map(Response::into_body)
+    }
+
+    /// Gives a successful answer.
+    pub async fn ask(&self, request: Builder, body: Body) -> Result<Response<Incoming>, ClientError> {
+        progress::waiting("Waiting for the member", self.ask_quietly(request, body)).await
+    }
+
+    /// Like `ask`, for when something else has the terminal.
+    pub async fn ask_quietly(&self, request: Builder, body: Body) -> Result<Response<Incoming>, ClientError> {
         self.patiently(self.exchange(request, body)).await?
     }
 
@@ -129,22 +162,26 @@ impl Client {
             }
         };
         tokio::select! {
-            answer = self.exchange(request, Body::from_stream(body)) => answer,
+            answer = self.exchange(request, Body::from_stream(body)) => answer.map(Response::into_body),
             silent = silence => Err(silent),
         }
     }
 
-    async fn exchange(&self, request: Builder, body: Body) -> Result<Incoming, ClientError> {
+    async fn exchange(&self, request: Builder, body: Body) -> Result<Response<Incoming>, ClientError> {
         #[derive(Deserialize)]
         struct Problem {
             code: String,
             detail: String,
         }
 
-        let response = (self.transport)(request.body(body)?).await.map_err(|error| self.broken(&error))?;
+        let response = match (self.transport)(request.body(body)?).await {
+            Ok(response) => response,
+            Err(error) if error.is_connect() => return Err(self.broken(&error)),
+            Err(error) => return Err(self.other_dialect().await.unwrap_or_else(|| self.broken(&error))),
+        };
         let status = response.status();
         if status.is_success() {
-            return Ok(response.into_body());
+            return Ok(response);
         }
         let problem = self.json(response.into_body()).await;
         let Problem { code, detail } = problem.map_err(|_| self.strange(status))?;
@@ -155,14 +192,27 @@ impl Client {
         Err(ClientError::Refused { status, code, detail: detail.replace(char::is_control, " ") })
     }
 
+    /// The errors of HTTP do not tell that the port speaks something else.
+    async fn other_dialect(&self) -> Option<ClientError> {
+        Some(self.strange(match Dialect::at(&self.address.host_and_port()?).await? {
+            Dialect::Tls => "it expects TLS, as a peer port or a feed port does",
+            Dialect::Http2 => "it speaks gRPC, as a peer port or a feed port does",
+            Dialect::Redis => "it speaks the Redis protocol",
+            Dialect::Http1 => return None,
+        }))
+    }
+
     pub async fn next_chunk(&self, body: &mut Incoming) -> Result<Option<Bytes>, ClientError> {
         let frame = self.patiently(body.frame()).await?.transpose().map_err(|error| self.broken(&error))?;
         Ok(frame.map(|frame| frame.into_data().unwrap_or_default()))
     }
 
+    pub async fn bytes(&self, body: Incoming) -> Result<Bytes, ClientError> {
+        Ok(self.patiently(body.collect()).await?.map_err(|error| self.broken(&error))?.to_bytes())
+    }
+
     pub async fn json<T: DeserializeOwned>(&self, body: Incoming) -> Result<T, ClientError> {
-        let whole = self.patiently(body.collect()).await?.map_err(|error| self.broken(&error))?;
-        serde_json::from_slice(&whole.to_bytes()).map_err(|error| self.strange(error))
+        serde_json::from_slice(&self.bytes(body).await?).map_err(|error| self.strange(error))
     }
 
     pub async fn get<T: DeserializeOwned>(

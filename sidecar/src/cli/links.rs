@@ -2,15 +2,15 @@
 
 use std::ffi::OsString;
 use std::io::{self, Write};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use axum::body::Body;
-use http::Method;
+use http::{HeaderMap, Method};
 use serde::Deserialize;
 
 use super::client::{Client, Target, encode};
-use super::{Failure, printable};
-use crate::link::{FeedStatus, LinkStatus, Overview};
+use super::{Failure, printable, progress};
+use crate::link::{FeedStatus, LinkStatus, OrderStatus, Overview};
 
 const POLL: Duration = Duration::from_millis(200);
 
@@ -82,7 +82,7 @@ pub struct Part {
     /// Only what was written in the last 1h, say, or in 2026-01-01T00:00:00Z..2026-02-01T00:00:00Z
     #[arg(long, value_name = "SPAN")]
     over: Option<String>,
-    /// Return only when the link has nothing left to do
+    /// Wait, and print the result. Fails if the link is suspended, or down for as long as --timeout
     #[arg(long)]
     wait: bool,
     #[command(flatten)]
@@ -123,11 +123,11 @@ impl Named {
         kind: &str,
         action: &str,
         parameters: &[(&str, Option<&[u8]>)],
-    ) -> Result<Client, Failure> {
+    ) -> Result<(Client, HeaderMap), Failure> {
         let (client, path) =
             (self.target.client()?, format!("/v1/admin/{kind}/{}/{action}", encode(self.name.as_bytes())));
-        drop(client.send(client.request(Method::POST, &path, parameters), Body::empty()).await?);
-        Ok(client)
+        let answer = client.ask(client.request(Method::POST, &path, parameters), Body::empty()).await?;
+        Ok((client, answer.into_parts().0.headers))
     }
 }
 
@@ -144,16 +144,71 @@ impl Part {
         let (name, prefix) =
             (self.named.name.clone(), self.prefix.as_ref().map(|prefix| prefix.as_encoded_bytes()));
         let parameters = [("prefix", prefix), ("over", self.over.as_deref().map(str::as_bytes))];
-        let client = self.named.order("links", action, &parameters).await?;
+        let (client, headers) = self.named.order("links", action, &parameters).await?;
         if !self.wait {
             return Ok(writeln!(io::stderr(), "The {action} is ordered. See `covey link status`.")?);
         }
-        loop {
-            let report: Overview = client.get("/v1/links", &[]).await?;
-            if let Some(link) = report.links.iter().find(|link| link.name == name && link.pending == 0) {
-                return Ok(writeln!(io::stdout(), "{}", describe_link(link))?);
+        let id = headers.get("covey-order").and_then(|id| id.to_str().ok()?.parse().ok());
+        let result = match outcome(&client, &name, id).await? {
+            Ok(Some(OrderStatus { repaired, skipped, refused, .. })) => {
+                format!("The {action} is done: {repaired} repaired, {skipped} skipped, {refused} refused.")
             }
-            tokio::time::sleep(POLL).await;
+            Ok(None) => format!("The {action} is done."),
+            Err(obstacle) => {
+                return Err(Failure::Unfinished(printable(format!("the {action} {obstacle}").as_bytes())));
+            }
+        };
+        Ok(writeln!(io::stdout(), "{result}")?)
+    }
+}
+
+/// Waits for an order, and gives its result or what stands in its way. A member of the first release
+/// gives no id and no result, so there the wait is for all orders.
+async fn outcome(
+    client: &Client,
+    name: &str,
+    id: Option<u64>,
+) -> Result<Result<Option<OrderStatus>, String>, Failure> {
+    let bar = progress::bar("Syncing", "{pos}/{len} shards{msg}", Some(64));
+    // Only progress sets this back, so a link that connects and fails again and again counts as down.
+    let (mut down_for, mut is_told) = (Duration::ZERO, false);
+    loop {
+        let (began, Overview { links, .. }) = (Instant::now(), client.get("/v1/links", &[]).await?);
+        let Some(link) = links.into_iter().find(|link| link.name == name) else {
+            return Ok(Err(format!("was dropped, since the link {name} was removed")));
+        };
+        let order = link.orders.into_iter().find(|order| Some(order.id) == id);
+        match order {
+            Some(order) if !order.done => {
+                if u64::from(order.shards_done) > bar.position() {
+                    down_for = Duration::ZERO;
+                    bar.set_position(order.shards_done.into());
+                }
+                bar.set_message(format!(", {} repaired", order.repaired));
+            }
+            None if link.pending > 0 => bar.tick(),
+            order => return Ok(Ok(order)),
+        }
+        if link.state == "suspended" {
+            return Ok(Err(format!(
+                "waits, since {name} is suspended. It runs after `covey link resume {name}`"
+            )));
+        }
+        tokio::time::sleep(POLL).await;
+        if link.state == "connecting" {
+            down_for += began.elapsed();
+            if down_for >= client.patience() {
+                let error = link.error.as_deref().unwrap_or("not every member is connected");
+                return Ok(Err(format!(
+                    "waits, since {name} is down ({error}). It runs when the link is back"
+                )));
+            }
+            if let Some(error) = link.error.filter(|_| !is_told) {
+                is_told = true;
+                bar.suspend(|| {
+                    writeln!(io::stderr(), "Waiting for the link: {}", printable(error.as_bytes()))
+                })?;
+            }
         }
     }
 }
@@ -173,10 +228,14 @@ impl Show {
     }
 }
 
+pub fn headline(link: &LinkStatus) -> String {
+    let LinkStatus { name, state, lag_ms, .. } = link;
+    let backlog = if link.backlog_known == Some(false) { "unknown".into() } else { link.backlog.to_string() };
+    format!("{name} is {state}. Lag: {lag_ms}ms. Backlog: {backlog}.")
+}
+
 fn describe_link(link: &LinkStatus) -> String {
-    let LinkStatus { name, state, lag_ms, backlog, pending, .. } = link;
-    let mut lines =
-        vec![format!("{name} is {state}. Lag: {lag_ms}ms. Backlog: {backlog}. Pending syncs: {pending}.")];
+    let mut lines = vec![format!("{} Pending syncs: {}.", headline(link), link.pending)];
     lines.extend(link.error.iter().map(|error| format!("  error: {error}")));
     lines.extend(link.last_sync.iter().map(|sync| {
         let counts =
@@ -194,9 +253,13 @@ fn describe_link(link: &LinkStatus) -> String {
     join(&lines)
 }
 
-fn describe_feed(feed: &FeedStatus) -> String {
+pub fn feed_headline(feed: &FeedStatus) -> String {
     let state = if feed.suspended { "suspended" } else { "open" };
-    let mut lines = vec![format!("{} is {state}. Streams from this member: {}.", feed.name, feed.streams)];
+    format!("{} is {state}. Streams from this member: {}.", feed.name, feed.streams)
+}
+
+fn describe_feed(feed: &FeedStatus) -> String {
+    let mut lines = vec![feed_headline(feed)];
     lines.extend(
         feed.followers.iter().map(|one| format!("  {} has synced until {}", one.name, one.synced_until)),
     );

@@ -7,6 +7,9 @@ mod dev;
 mod keys;
 mod links;
 mod list;
+mod lock;
+mod progress;
+mod session;
 mod status;
 mod watch;
 
@@ -41,11 +44,23 @@ enum Command {
     /// Print a key's value
     Get(keys::Get),
     /// Store a value
+    #[command(visible_alias = "set")]
     Put(keys::Put),
+    /// Add to a counter atomically, and print the sum
+    Incr(keys::Incr),
+    /// Change fields of a JSON value atomically, and print the result
+    Patch(keys::Patch),
     /// Delete a key, or all keys under a prefix
     Del(keys::Del),
     /// List keys in order
     Ls(list::List),
+    /// Count keys
+    Count(list::Count),
+    /// Tie keys to a client that sends heartbeats
+    #[command(subcommand)]
+    Session(session::Session),
+    /// Run a command while holding a lock
+    Lock(lock::Lock),
     /// Print changes as they happen
     Watch(watch::Watch),
     /// Show the members and whether they agree
@@ -84,6 +99,15 @@ enum Failure {
     Damaged { path: PathBuf, damage: Damage },
     #[error("stopped by a signal; the file is as it was")]
     Interrupted,
+    #[error("{0}")]
+    Unfinished(String),
+    #[error("{0}")]
+    Lock(String),
+    #[error("cannot run {}: {cause}", path.display())]
+    Program { path: PathBuf, cause: io::Error },
+    /// The exit code of a program, which has spoken for itself.
+    #[error("the command ended with {0}")]
+    Exit(u8),
     #[error("cannot write the output: {0}")]
     Output(#[from] io::Error),
 }
@@ -93,9 +117,13 @@ pub fn main() -> ExitCode {
     let code = match &failure {
         // The reader has what it wants, as in `covey ls | head`.
         Failure::Output(error) if error.kind() == io::ErrorKind::BrokenPipe => return ExitCode::SUCCESS,
+        Failure::Exit(code) => return ExitCode::from(*code),
         Failure::Settings(_) => 2,
+        Failure::Lock(_) => 4,
+        Failure::Program { cause, .. } if cause.kind() == io::ErrorKind::NotFound => 127,
+        Failure::Program { .. } => 126,
         Failure::Client(ClientError::Refused { status: StatusCode::NOT_FOUND, code, .. })
-            if code == "not-found" =>
+            if code == "not-found" || code == "no-session" =>
         {
             3
         }
@@ -111,11 +139,16 @@ impl Command {
             Self::Serve(flags) => {
                 let settings = flags.load()?;
                 let _telemetry = Telemetry::start(&settings, Level::INFO);
-                Ok(serve::serve(&settings)?)
+                Ok(serve::serve(&flags, &settings)?)
             }
             Self::Dev(dev) => dev.run(),
             Self::Get(get) => block_on(get.run()),
             Self::Put(put) => block_on(put.run()),
+            Self::Incr(incr) => block_on(incr.run()),
+            Self::Patch(patch) => block_on(patch.run()),
+            Self::Count(count) => block_on(count.run()),
+            Self::Session(session) => block_on(session.run()),
+            Self::Lock(lock) => block_on(lock.run()),
             Self::Del(del) => block_on(del.run()),
             Self::Ls(list) => block_on(list.run()),
             Self::Watch(watch) => block_on(watch.run()),
@@ -156,6 +189,24 @@ async fn order(target: Target, route: &str, confirmation: &str) -> Result<(), Fa
     let _empty =
         client.send(client.request(Method::POST, &format!("/v1/admin/{route}"), &[]), ().into()).await?;
     Ok(writeln!(io::stderr(), "{confirmation}")?)
+}
+
+fn note_down(key: &str) {
+    let _ = writeln!(io::stderr(), "{key} is down: its session has missed its heartbeats.");
+}
+
+/// Lines of aligned columns.
+fn table<const N: usize>(heads: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
+    let rows = rows.map(|row| row.map(|cell| printable(cell.as_bytes())));
+    let rows: Vec<_> = [heads.map(String::from)].into_iter().chain(rows).collect();
+    let widths: [usize; N] = std::array::from_fn(|column| {
+        rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0) + 2
+    });
+    let line = |row: &[String; N]| {
+        let cells: String = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).collect();
+        format!("{}\n", cells.trim_end())
+    };
+    rows.iter().map(line).collect()
 }
 
 /// Bytes from the cache as one line of text that cannot steer a terminal.

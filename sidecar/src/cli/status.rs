@@ -6,7 +6,8 @@ use indicatif::{BinaryBytes, HumanCount};
 use serde::Deserialize;
 
 use super::client::Target;
-use super::{Failure, printable};
+use super::{Failure, links, printable, table};
+use crate::link::{ConfigStatus, FeedStatus, LinkStatus};
 
 #[derive(Debug, clap::Args)]
 pub struct Status {
@@ -38,7 +39,24 @@ struct Report {
     hits: u64,
     #[serde(default)]
     misses: u64,
+    stale_ms: Option<u64>,
     members: Vec<Row>,
+    #[serde(default)]
+    missing: Vec<Missing>,
+    #[serde(default)]
+    config: ConfigStatus,
+    #[serde(default)]
+    links: Vec<LinkStatus>,
+    #[serde(default)]
+    feeds: Vec<FeedStatus>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Missing {
+    name: String,
+    address: String,
+    missing_ms: u64,
 }
 
 #[derive(Deserialize)]
@@ -89,20 +107,38 @@ impl Report {
             summary += &format!(" Hit ratio: {:.1}%.", 100.0 * hits / (hits + misses));
         }
         summary.extend(self.disk_error.iter().map(|error| format!(" The disk cannot be written: {error}.")));
-        let mut rows = vec![
-            ["MEMBER", "ADDRESS", "ROLE", "STATE", "LAG", "BACKLOG", "SKEW", "AGREES"].map(String::from),
-        ];
-        rows.extend(
-            self.members.iter().map(|member| self.cells(member).map(|cell| printable(cell.as_bytes()))),
-        );
-        let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0) + 2;
-        let mut text = printable(summary.as_bytes()) + "\n\n";
-        for row in &rows {
-            let cells = row.iter().enumerate().map(|(column, cell)| format!("{cell:0$}", width(column)));
-            text += cells.collect::<String>().trim_end();
-            text += "\n";
+        let rows = self.members.iter().map(|member| self.cells(member));
+        let members = table(["MEMBER", "ADDRESS", "ROLE", "STATE", "LAG", "BACKLOG", "SKEW", "AGREES"], rows);
+        let notes: String = self.notes().iter().map(|note| printable(note.as_bytes()) + "\n").collect();
+        let gap = if notes.is_empty() { "" } else { "\n" };
+        format!("{}\n\n{members}{gap}{notes}", printable(summary.as_bytes()))
+    }
+
+    /// What the table of members does not show.
+    fn notes(&self) -> Vec<String> {
+        let mut notes = Vec::new();
+        for Missing { name, address, missing_ms } in &self.missing {
+            notes.push(format!(
+                "The core member {name} ({address}) has been missing for {}s.",
+                missing_ms / 1000
+            ));
         }
-        text
+        if let Some(seconds) = self.stale_ms.map(|millis| millis / 1000) {
+            notes.push(format!(
+                "Reads may be stale: this member has been out of touch with a majority for {seconds}s."
+            ));
+        }
+        if self.config.refused {
+            notes.push("The file of settings has changed and cannot be used. The log says why.".into());
+        }
+        for link in &self.links {
+            notes.push(format!("The link {}", links::headline(link)));
+            notes.extend(link.error.iter().map(|error| format!("  error: {error}")));
+            let refused = link.last_sync.iter().map(|sync| sync.refused).filter(|refused| *refused > 0);
+            notes.extend(refused.map(|refused| format!("  its last sync refused {refused} entries")));
+        }
+        notes.extend(self.feeds.iter().map(|feed| format!("The feed {}", links::feed_headline(feed))));
+        notes
     }
 
     fn cells(&self, member: &Row) -> [String; 8] {

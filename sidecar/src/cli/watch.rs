@@ -6,10 +6,10 @@ use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
 use axum::body::Body;
-use http::{Method, StatusCode};
+use http::Method;
 use serde_json::Value;
 
-use super::client::{Client, ClientError, Target};
+use super::client::{Client, Target};
 use super::{Failure, printable};
 use crate::http::json::{KEY, VALUE};
 
@@ -17,11 +17,11 @@ const RETRY: Duration = Duration::from_millis(500);
 
 #[derive(Debug, clap::Args)]
 pub struct Watch {
-    /// Watch only keys that begin with this
-    prefix: Option<OsString>,
-    /// Watch this one key
+    /// Watch only keys that begin with one of these
+    prefix: Vec<OsString>,
+    /// Watch this key. It may be given several times
     #[arg(long, conflicts_with = "prefix")]
-    key: Option<OsString>,
+    key: Vec<OsString>,
     /// Begin with the keys that exist
     #[arg(long)]
     snapshot: bool,
@@ -53,7 +53,7 @@ impl Watch {
         loop {
             let cause = match self.follow(&client, &mut last_id, &mut connected).await {
                 Ok(()) => "the member ended the watch".into(),
-                Err(Failure::Client(error)) if last_id.is_some() && may_pass(&error) => error.to_string(),
+                Err(Failure::Client(error)) if last_id.is_some() && error.may_pass() => error.to_string(),
                 Err(failure) => return Err(failure),
             };
             if std::mem::take(&mut connected) {
@@ -70,13 +70,13 @@ impl Watch {
         connected: &mut bool,
     ) -> Result<(), Failure> {
         let flag = |set: bool| set.then_some(&b"true"[..]);
-        let parameters = [
-            ("prefix", self.prefix.as_ref().map(|prefix| prefix.as_bytes())),
-            ("key", self.key.as_ref().map(|key| key.as_bytes())),
+        let mut parameters = vec![
             ("snapshot", flag(self.snapshot)),
             ("values", flag(self.values)),
             ("previous", flag(self.previous)),
         ];
+        parameters.extend(self.prefix.iter().map(|prefix| ("prefix", Some(prefix.as_bytes()))));
+        parameters.extend(self.key.iter().map(|key| ("key", Some(key.as_bytes()))));
         let request = client.request(Method::GET, "/v1/watch", &parameters);
         let request = last_id.iter().fold(request, |request, id| request.header("last-event-id", id));
         let mut body = client.send(request, Body::empty()).await?;
@@ -107,14 +107,6 @@ impl Watch {
         let name = if name == "put" && event["down"] == true { "down" } else { name };
         let columns = [Ok(name.into()), KEY.find(&event), VALUE.find(&event)];
         Ok(columns.iter().flatten().map(|bytes| printable(bytes)).collect::<Vec<_>>().join("\t"))
-    }
-}
-
-/// Whether trying again could help.
-fn may_pass(error: &ClientError) -> bool {
-    match error {
-        ClientError::Refused { status, .. } => *status == StatusCode::SERVICE_UNAVAILABLE,
-        _ => matches!(error, ClientError::Connection { .. } | ClientError::Silent { .. }),
     }
 }
 

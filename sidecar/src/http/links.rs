@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use axum::Router;
 use axum::extract::State;
-use axum::response::Response;
+use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use covey_config::{SyncScope, parse_size};
 use http::{StatusCode, Uri};
@@ -29,11 +29,12 @@ macro_rules! orders {
         $(
             #[utoipa::path(post, path = $path, tag = "links", summary = $summary, params(NamePath $(, $taken)*),
                 responses((status = $code, description = "The connected members have the order")))]
-            pub async fn $name(State(api): State<Arc<Api>>, uri: Uri) -> Result<StatusCode, Problem> {
+            pub async fn $name(State(api): State<Arc<Api>>, uri: Uri) -> Result<Response, Problem> {
                 let read: fn(&Uri) -> Result<Verb, Problem> = $read;
                 let name = uri.path().rsplit('/').nth(1).unwrap_or_default();
-                api.cache.links().order(Subject::$subject, name, read(&uri)?).await?;
-                Ok(StatusCode::from_u16($code).expect("the table holds real codes"))
+                let id = api.cache.links().order(Subject::$subject, name, read(&uri)?).await?;
+                let status = StatusCode::from_u16($code).expect("the table holds real codes");
+                Ok((status, id.map(|id| [("covey-order", id.to_string())]), ()).into_response())
             }
         )+
 

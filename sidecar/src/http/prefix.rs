@@ -13,12 +13,12 @@ use http::{HeaderMap, Uri};
 use serde::Serialize;
 
 use super::json::{self, Shown};
-use super::openapi::parameters::{Acknowledged, Fresh, Prefix};
+use super::openapi::parameters::{Acknowledged, Fresh, OnlyUp, Prefix};
 use super::openapi::shapes;
 use super::query::parameters;
 use super::{Api, Problem, key};
 use crate::budget::Share;
-use crate::cache::Cache;
+use crate::cache::{Cache, Listing};
 
 const DEFAULT_PAGE: usize = 100;
 const LARGEST_PAGE: usize = 10_000;
@@ -29,7 +29,7 @@ const ENCODED: &str = "~base64~";
 #[utoipa::path(
     get, path = "/v1/kv", tag = "many keys",
     params(
-        Prefix, Fresh,
+        Prefix, OnlyUp, Fresh,
         ("after" = Option<String>, Query, description = "The `next` of the page before"),
         ("limit" = Option<u32>, Query, minimum = 1, maximum = 10000, description = "100 unless set"),
         ("values" = Option<bool>, Query, description = "Include the values"),
@@ -43,10 +43,11 @@ pub async fn scan(State(api): State<Arc<Api>>, uri: Uri) -> Result<Response, Pro
         next: Option<String>,
     }
 
-    let [prefix, after, limit, values, max_stale] =
-        parameters(&uri, ["prefix", "after", "limit", "values", "max_stale"])?;
+    let [prefix, after, limit, values, up, max_stale] =
+        parameters(&uri, ["prefix", "after", "limit", "values", "up", "max_stale"])?;
     api.cache.check_fresh(max_stale.max_stale()?)?;
     let (prefix, with_bytes) = (prefix.bytes()?.unwrap_or_default(), values.flag()?);
+    let listing = Listing { values: with_bytes, only_up: up.flag()? };
     let after = after.bytes()?.filter(|cursor| !cursor.is_empty()).map(key_of_cursor).transpose()?;
     let limit = limit.parse(|text| {
         let limit = text.parse().ok().filter(|limit| (1..=LARGEST_PAGE).contains(limit));
@@ -55,14 +56,14 @@ pub async fn scan(State(api): State<Arc<Api>>, uri: Uri) -> Result<Response, Pro
     let limit = limit.unwrap_or(DEFAULT_PAGE);
     let (prefix, after) = (prefix.into_owned(), after.map(Cow::into_owned));
     let scan = move |cache: &Cache, share: &mut Share| {
-        cache.scan(Key::new(&prefix), after.as_deref(), limit, with_bytes, share)
+        cache.scan(Key::new(&prefix), after.as_deref(), limit, listing, share)
     };
     let (page, _share) = api.cache.copy_in_background(api.share(), scan).await?;
 
     let now = api.cache.now();
     let items = page.items.iter().map(|(key, item)| {
         let value = Some(json::borrow(item));
-        let down = api.cache.is_down(Key::new(key), item.version);
+        let down = !listing.only_up && api.cache.is_down(Key::new(key), item.version);
         Shown { status: None, key: Some(key), version: item.version, value, with_bytes, down, now }
     });
     let next = page.items.last().filter(|_| page.more).map(|(key, _)| cursor_of_key(key));
@@ -84,14 +85,15 @@ fn key_of_cursor(cursor: Cow<[u8]>) -> Result<Cow<[u8]>, Problem> {
 
 /// Count keys
 #[utoipa::path(
-    get, path = "/v1/count", tag = "many keys", params(Prefix, Fresh),
+    get, path = "/v1/count", tag = "many keys", params(Prefix, OnlyUp, Fresh),
     responses((status = 200, description = "The number of keys", body = shapes::Count)),
 )]
 pub async fn count(State(api): State<Arc<Api>>, uri: Uri) -> Result<Response, Problem> {
-    let [prefix, max_stale] = parameters(&uri, ["prefix", "max_stale"])?;
+    let [prefix, up, max_stale] = parameters(&uri, ["prefix", "up", "max_stale"])?;
     api.cache.check_fresh(max_stale.max_stale()?)?;
     let prefix = prefix.bytes()?.unwrap_or_default().into_owned();
-    let count = api.cache.in_background(move |cache| cache.count(Key::new(&prefix))).await?;
+    let count = if up.flag()? { Cache::count_up } else { Cache::count };
+    let count = api.cache.in_background(move |cache| count(cache, Key::new(&prefix))).await?;
     Ok(json::respond(&serde_json::json!({ "count": count })))
 }
 

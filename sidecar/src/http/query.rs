@@ -26,21 +26,39 @@ pub fn parameters<'a, const N: usize>(
     uri: &'a Uri,
     names: [&'static str; N],
 ) -> Result<[Parameter<'a>; N], Problem> {
+    parameters_and_lists(uri, names, &[])
+}
+
+/// Like [`parameters`], where those in `lists` may be given several times. [`every`] gives their values.
+pub fn parameters_and_lists<'a, const N: usize>(
+    uri: &'a Uri,
+    names: [&'static str; N],
+    lists: &[&str],
+) -> Result<[Parameter<'a>; N], Problem> {
     let mut known = names.map(|name| Parameter { name, encoded: None });
     let Some(query) = uri.query() else { return Ok(known) };
-    for pair in query.split('&').filter(|pair| !pair.is_empty()) {
-        let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
+    for (name, value) in pairs(query) {
         let Some(parameter) = known.iter_mut().find(|parameter| parameter.name == name) else {
             let taken = if N == 0 { "none".into() } else { names.join(", ") };
             return Err(Problem::invalid(format!(
                 "unknown query parameter {name:?}; this request takes {taken}. Within a key, write ? as %3F"
             )));
         };
-        if parameter.encoded.replace(value).is_some() {
+        if parameter.encoded.replace(value).is_some() && !lists.contains(&name) {
             return Err(Problem::invalid(format!("{name} is given twice; give it once")));
         }
     }
     Ok(known)
+}
+
+/// Each value of a parameter that may be given several times.
+pub fn every<'a>(uri: &'a Uri, name: &'static str) -> Result<Vec<Cow<'a, [u8]>>, Problem> {
+    let given = pairs(uri.query().unwrap_or_default()).filter(|(other, _)| *other == name);
+    given.filter_map(|(_, value)| Parameter { name, encoded: Some(value) }.bytes().transpose()).collect()
+}
+
+fn pairs(query: &str) -> impl Iterator<Item = (&str, &str)> {
+    query.split('&').filter(|pair| !pair.is_empty()).map(|pair| pair.split_once('=').unwrap_or((pair, "")))
 }
 
 /// Undoes percent-encoding. A stray `%` is refused: it would give one key two spellings.

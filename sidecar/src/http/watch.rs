@@ -19,26 +19,27 @@ use http::{HeaderMap, HeaderName, HeaderValue, Uri};
 use serde::Serialize;
 
 use super::json::{self, Shown};
-use super::query::parameters;
+use super::query::{every, parameters_and_lists};
 use super::{Api, Problem};
 use crate::cache::Item;
 use crate::cache::watch::{ChangeKind, Detail, Interest, Step, Watch};
 
 /// Keeps proxies from closing a quiet stream, and shows when its reader has gone.
 const KEEPALIVE: Duration = Duration::from_secs(15);
+const MOST_INTERESTS: usize = 64;
 const CHUNK: usize = 64 << 10;
 /// The id of events from which there is no resuming. A reader that comes back with it gets a `resync`.
 const UNSYNCED: &str = "unsynced";
 
 /// Follow changes
 ///
-/// Server-sent events for one key or a prefix: `put`, `delete`, `expire`, `evict`, `down` and `up`, each
+/// Server-sent events for some keys or prefixes: `put`, `delete`, `expire`, `evict`, `down` and `up`, each
 /// with an item as its data. `synced` says that every later change follows, and `resync` that some were lost.
 #[utoipa::path(
     get, path = "/v1/watch", tag = "watches",
     params(
-        ("prefix" = Option<String>, Query, description = "Watch the keys that begin with this; all keys unless set"),
-        ("key" = Option<String>, Query, description = "Watch this one key instead"),
+        ("prefix" = Option<Vec<String>>, Query, max_items = 64, description = "Watch the keys that begin with one of these; all keys unless set"),
+        ("key" = Option<Vec<String>>, Query, max_items = 64, description = "Watch these keys instead"),
         ("snapshot" = Option<bool>, Query, description = "Begin with a `put` for every key that exists"),
         ("values" = Option<bool>, Query, description = "Include the new value"),
         ("previous" = Option<bool>, Query, description = "Include the value that was replaced"),
@@ -47,23 +48,33 @@ const UNSYNCED: &str = "unsynced";
     responses((status = 200, description = "An endless stream", body = String, content_type = "text/event-stream")),
 )]
 pub async fn watch(State(api): State<Arc<Api>>, uri: Uri, headers: HeaderMap) -> Result<Response, Problem> {
-    let [prefix, key, snapshot, values, previous] =
-        parameters(&uri, ["prefix", "key", "snapshot", "values", "previous"])?;
-    let interest = match (key.bytes()?, prefix.bytes()?) {
-        (Some(_), Some(_)) => return Err(Problem::invalid("give either key or prefix, not both")),
-        (Some(key), None) => Interest::Key(Key::new(&key).to_buf()),
-        (None, prefix) => Interest::Prefix(Key::new(&prefix.unwrap_or_default()).to_buf()),
-    };
+    let [_, _, snapshot, values, previous] =
+        parameters_and_lists(&uri, ["prefix", "key", "snapshot", "values", "previous"], &["prefix", "key"])?;
+    let interests = interests(&uri)?;
     let detail = Detail { values: values.flag()?, previous: previous.flag()? };
     let resume = headers.get("last-event-id").map(HeaderValue::as_bytes).filter(|id| !id.is_empty());
     api.cache.budget().check_room_to_stay()?;
-    let watch = api.cache.watch(interest, detail, snapshot.flag()?, resume)?;
+    let watch = api.cache.watch(interests, detail, snapshot.flag()?, resume)?;
 
     let stopping = api.stopping.clone().cancelled_owned();
     let chunks = kept_alive(events(api, watch, detail)).take_until(stopping).map(Ok::<_, Infallible>);
     let unbuffered = HeaderName::from_static("x-accel-buffering");
     let headers = [(CONTENT_TYPE, "text/event-stream"), (CACHE_CONTROL, "no-store"), (unbuffered, "no")];
     Ok((headers, Body::from_stream(chunks)).into_response())
+}
+
+fn interests(uri: &Uri) -> Result<Vec<Interest>, Problem> {
+    let (keys, prefixes) = (every(uri, "key")?, every(uri, "prefix")?);
+    let key = |name: &[u8]| Key::new(name).to_buf();
+    match (keys.len(), prefixes.len()) {
+        (0, 0) => Ok(vec![Interest::Prefix(key(b""))]),
+        (0, ..=MOST_INTERESTS) => Ok(prefixes.iter().map(|name| Interest::Prefix(key(name))).collect()),
+        (..=MOST_INTERESTS, 0) => Ok(keys.iter().map(|name| Interest::Key(key(name))).collect()),
+        (1.., 1..) => Err(Problem::invalid("give either key or prefix, not both")),
+        _ => Err(Problem::invalid(format!(
+            "a watch takes at most {MOST_INTERESTS} keys or prefixes; use shorter prefixes, or several watches"
+        ))),
+    }
 }
 
 fn events(api: Arc<Api>, watch: Watch, detail: Detail) -> impl Stream<Item = Vec<u8>> {

@@ -70,6 +70,8 @@ impl Hub {
     }
 
     pub fn receive(&self, id: ConnectionId, frame: Frame) {
+        let bytes = frame.body.as_ref().map_or(0, |body| body.encoded_len());
+        self.received_bytes.fetch_add(bytes as u64, Ordering::Relaxed);
         self.enter(|inner| {
             let arrival = spans::Arrival::of(&inner.node, id, &frame);
             inner.node.receive(id, frame.body);

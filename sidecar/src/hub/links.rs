@@ -1,7 +1,7 @@
 //! The hub as links and feeds use it: what leaves for another cache, what arrives from one, and the boards.
 
 use covey_core::link::wire::{Change, CompareRequest, CompareResponse, FollowRequest, Update};
-use covey_core::link::{Board, Excerpt, Filter, Sink, Tail, Trust, Verdict};
+use covey_core::link::{Annex, Board, Excerpt, Filter, Sink, Tail, Trust, Verdict};
 use covey_core::{Millis, Node, Version, WriterId};
 
 use super::Hub;
@@ -62,8 +62,9 @@ impl Boards<'_> {
     }
 
     /// What a member has published, unless that is still the version `known`.
-    pub fn read(&self, member: &str, known: Option<Version>) -> Option<(Version, Board)> {
+    pub fn read(&self, member: &str, known: Option<Version>) -> Option<(Version, Board, Annex)> {
         Board::read(self.0, member, known)
+            .map(|(version, board)| (version, board, Annex::read(self.0, member)))
     }
 
     /// See [`Board::restore`].
@@ -71,8 +72,8 @@ impl Boards<'_> {
         board.restore(self.0);
     }
 
-    pub fn publish(&mut self, board: &Board) {
-        board.publish(self.0);
+    pub fn publish(&mut self, board: &Board, annex: &Annex) {
+        board.publish_with(annex, self.0);
     }
 
     /// Keeps the deletes in `filter` that some link or follower on the board may not have synced.

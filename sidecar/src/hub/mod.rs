@@ -65,6 +65,8 @@ pub struct Hub {
     pub store: Arc<Store>,
     /// Notified after entries from a peer were applied.
     pub received: Notify,
+    /// Of the frames from peers, before compression.
+    pub received_bytes: AtomicU64,
     inner: Mutex<Inner>,
     clocks: Clocks,
     ready: AtomicBool,
@@ -95,6 +97,7 @@ impl Hub {
             config: node.config().clone(),
             store: node.store(),
             received: Notify::new(),
+            received_bytes: AtomicU64::new(0),
             state: watch::Sender::new(node.state()),
             inner: Mutex::new(Inner { node, connections, acks, decisions, journal, traced: None }),
             head: watch::Sender::default(),

@@ -17,7 +17,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use tonic::body::Body;
 use tonic::client::{Grpc, GrpcService};
 use tonic::codec::CompressionEncoding::Gzip;
-use tonic::{Request, Status};
+use tonic::{Code, Request, Status};
 use tonic_prost::ProstCodec;
 
 use super::SERVICE;
@@ -116,6 +116,10 @@ impl Connection {
         let request = request.into_request(uri.expect("the method is a path")).map(Body::new);
         let answer = self.requests.clone().send_request(request).await.map_err(|error| Broken::by(&error))?;
         let (head, body) = answer.into_parts();
+        let refusal = Status::from_header_map(&head.headers).map(|status| status.code());
+        if !head.status.is_success() || refusal == Some(Code::Unimplemented) {
+            return Err(Broken("it is no feed port; give the address of the source's --feed-listen".into()));
+        }
         Ok(Incoming::new(&head.headers, body, self.largest_message, account.clone())?)
     }
 }

@@ -41,21 +41,22 @@ pub enum Refusal {
 }
 
 impl Links {
-    /// Returns once the connected members have the order, or have had their time.
-    pub async fn order(&self, subject: Subject, name: &str, verb: Verb) -> Result<(), Refusal> {
+    /// Returns once the connected members have the order, or have had their time. Gives the id of a sync
+    /// or a backfill.
+    pub async fn order(&self, subject: Subject, name: &str, verb: Verb) -> Result<Option<u64>, Refusal> {
         if !self.hub.is_ready() {
             return Err(Refusal::NotReady);
         }
         // The change must be laid over the latest control.
         self.exchange();
-        self.change(subject, name, verb)?;
+        let id = self.change(subject, name, verb)?;
         self.exchange();
         // A member that is slow to confirm gets the order all the same.
         let _ = self.hub.acknowledge(Ack::All).await;
-        Ok(())
+        Ok(id)
     }
 
-    fn change(&self, subject: Subject, name: &str, verb: Verb) -> Result<(), Refusal> {
+    fn change(&self, subject: Subject, name: &str, verb: Verb) -> Result<Option<u64>, Refusal> {
         let (now, board) = (self.now(), &mut self.state.lock().board);
         let unknown = |kind| Refusal::Unknown { kind, name: name.into() };
         let control = match subject {
@@ -89,8 +90,9 @@ impl Links {
                 if !board.links.get_mut(name).is_some_and(|link| link.order(order, now)) {
                     return Err(Refusal::Busy);
                 }
+                return Ok(board.links[name].orders.keys().next_back().copied());
             }
         }
-        Ok(())
+        Ok(None)
     }
 }

@@ -1,6 +1,8 @@
 //! The feed port: gRPC over HTTP/2, under mutual TLS if the member has a certificate.
 
 use std::convert::Infallible;
+use std::io;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -9,6 +11,7 @@ use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use hyper::server::conn::http2;
 use hyper_util::rt::{TokioIo, TokioTimer};
+use parking_lot::Mutex;
 use prost::Message;
 use tokio::net::{TcpListener, TcpStream};
 use tokio_util::either::Either;
@@ -35,12 +38,37 @@ const WARNING_PAUSE: Duration = Duration::from_mins(1);
 
 type Answer = http::Response<tonic::body::Body>;
 
+/// Keeps a warning that strangers can cause from filling the log.
+#[derive(Default)]
+struct Warning(Mutex<Option<Instant>>);
+
+impl Warning {
+    fn is_due(&self) -> bool {
+        let given = &mut *self.0.lock();
+        let is_due = given.is_none_or(|at| at.elapsed() >= WARNING_PAUSE);
+        if is_due {
+            *given = Some(Instant::now());
+        }
+        is_due
+    }
+
+    /// A load balancer's check, which only connects, is no fault.
+    fn tell_of_handshake(&self, address: SocketAddr, error: &io::Error) {
+        match error.get_ref().and_then(|cause| cause.downcast_ref()) {
+            Some(rustls::Error::InvalidMessage(_)) if self.is_due() => {
+                tracing::warn!(%address, "a follower came without TLS; give its link tls, with the feed's credential");
+            }
+            Some(error) if self.is_due() => tracing::warn!(%address, %error, "TLS with a follower failed"),
+            _ => tracing::debug!(%address, %error, "TLS failed"),
+        }
+    }
+}
+
 pub async fn serve(links: Arc<Links>, port: TcpListener, tls: Option<Tls>) {
-    let admit = |tcp| converse(links.clone(), tcp, tls.clone()).map(drop);
-    let mut warned = None;
+    let (full, handshakes) = (Warning::default(), Arc::new(Warning::default()));
+    let admit = |tcp| converse(links.clone(), tcp, tls.clone(), handshakes.clone()).map(drop);
     let refuse = |_, _| {
-        if warned.is_none_or(|at: Instant| at.elapsed() >= WARNING_PAUSE) {
-            warned = Some(Instant::now());
+        if full.is_due() {
             tracing::warn!(limit = MOST_CONNECTIONS, "the feed port is full, and refuses connections");
         }
     };
@@ -49,7 +77,7 @@ pub async fn serve(links: Arc<Links>, port: TcpListener, tls: Option<Tls>) {
         .await;
 }
 
-async fn converse(links: Arc<Links>, tcp: TcpStream, tls: Option<Tls>) -> Option<()> {
+async fn converse(links: Arc<Links>, tcp: TcpStream, tls: Option<Tls>, warning: Arc<Warning>) -> Option<()> {
     tcp.set_nodelay(true).ok()?;
     let (address, patience) = (tcp.peer_addr().ok()?, links.hub.config.peer_timeout);
     let (socket, proof) = match &tls {
@@ -57,7 +85,7 @@ async fn converse(links: Arc<Links>, tcp: TcpStream, tls: Option<Tls>) -> Option
         Some(tls) => {
             let accepted = tls.accept_any(tcp).await;
             let (stream, cache) =
-                accepted.inspect_err(|error| tracing::debug!(%address, %error, "TLS failed")).ok()?;
+                accepted.inspect_err(|error| warning.tell_of_handshake(address, error)).ok()?;
             let certificate = stream.get_ref().1.peer_certificates()?.first()?.clone();
             (Either::Right(stream), Some((certificate, cache.to_str().into_owned())))
         }

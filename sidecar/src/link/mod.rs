@@ -1,7 +1,9 @@
 //! Feeds and links at run time: the feed port, a task for each link, and the board that members share.
 //!
-//! The protocol is `covey_core::link`. Nothing here runs on a member without feeds or links.
+//! The protocol is `covey_core::link`. The [`Runner`] starts and stops feeds and links as the settings
+//! change. Nothing here keeps running on a member that has none.
 
+mod backlog;
 mod connection;
 mod control;
 mod credential;
@@ -12,33 +14,31 @@ mod listener;
 mod metrics;
 mod pace;
 mod pull;
+mod runner;
 mod spans;
 mod status;
 mod sync;
 
 use std::collections::{BTreeMap, HashMap};
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use covey_config::{Feed, Link, Settings};
-use covey_core::link::{Board, Control, FeedState, Filter, LinkState, Progress, share};
+use covey_config::{Link, Settings};
+use covey_core::link::{Annex, Board, Control, Filter, LinkNotes, LinkState, Progress, share};
 use covey_core::{Config, Millis, Store, Version, WriterId};
 use parking_lot::Mutex;
-use tokio::net::TcpListener;
 use tokio::sync::watch;
-use tokio::task::JoinSet;
 use tokio::time::Instant;
 
 pub use control::{Refusal, Subject, Verb};
 pub use credential::Credentials;
-pub use status::{FeedStatus, LinkStatus, Overview};
+pub use runner::Runner;
+pub use status::{ConfigStatus, FeedStatus, LinkStatus, OrderStatus, Overview};
 
 use crate::budget::{Budget, Use};
 use crate::grpc::Account;
 use crate::hub::{Boards, Hub, wall_time};
-use crate::tls::Tls;
 use feed::Offer;
 
 const SERVICE: &str = "/covey.feed.v1.Feed/";
@@ -50,8 +50,6 @@ const REPORT: Duration = Duration::from_secs(1);
 pub struct Links {
     hub: Arc<Hub>,
     store: Arc<Store>,
-    links: Vec<Link>,
-    offers: Vec<Offer>,
     insecure: bool,
     account: Account,
     /// Taken before the node's lock.
@@ -62,17 +60,29 @@ pub struct Links {
 
 #[derive(Debug, Default)]
 struct State {
+    /// In the order of the settings. Each link and each offer is on the board, and nothing else is.
+    links: Vec<Own>,
+    offers: Vec<Arc<Offer>>,
+    config: ConfigStatus,
     /// Its progress is as last published.
     board: Board,
-    progress: BTreeMap<String, Progress>,
-    /// The other Ready voters' boards.
-    others: HashMap<String, (Version, Board)>,
+    annex: Annex,
+    /// What the other Ready voters have published.
+    others: HashMap<String, (Version, Board, Annex)>,
     /// The Ready voters, this member among them. Empty while it is not Ready.
     voters: Vec<(String, WriterId)>,
     /// The prefixes of each link's feed, once they are known.
     prefixes: BTreeMap<String, Vec<Bytes>>,
     /// What earlier runs and members have published has been merged.
     is_restored: bool,
+}
+
+/// A link as this member runs it.
+#[derive(Debug)]
+struct Own {
+    link: Link,
+    progress: Progress,
+    received_bytes: u64,
 }
 
 /// What a link's task is to do.
@@ -85,55 +95,17 @@ struct Duty {
 
 impl Links {
     pub fn new(hub: Arc<Hub>, settings: &Settings, budget: Budget) -> Arc<Self> {
-        let board = Board {
-            links: settings
-                .links
-                .iter()
-                .map(|link| (link.name.clone(), LinkState::new(wall_time())))
-                .collect(),
-            feeds: settings.feeds.iter().map(|feed| (feed.name.clone(), FeedState::default())).collect(),
-            endpoint: settings.feed_advertise.clone().unwrap_or_default(),
-        };
-        let progress = settings.links.iter().map(|link| (link.name.clone(), Progress::default())).collect();
         Arc::new(Self {
             store: hub.store.clone(),
             hub,
-            links: settings.links.clone(),
-            offers: settings.feeds.iter().map(Offer::new).collect(),
             insecure: settings.insecure,
             account: Account::new(budget, Use::Links, settings.replication_timeout),
-            state: Mutex::new(State { board, progress, ..State::default() }),
+            state: Mutex::default(),
             ticks: watch::Sender::new(()),
         })
     }
 
-    /// Dropping the tasks stops the feeds and the links.
-    pub fn start(
-        self: &Arc<Self>,
-        listener: Option<(TcpListener, SocketAddr)>,
-        tls: Option<Tls>,
-        credentials: Credentials,
-    ) -> JoinSet<()> {
-        let mut tasks = JoinSet::new();
-        if let Some((listener, mut address)) = listener {
-            if address.ip().is_unspecified() {
-                address.set_ip(self.hub.config.address.ip());
-            }
-            let endpoint = &mut self.state.lock().board.endpoint;
-            if endpoint.is_empty() && !address.ip().is_unspecified() {
-                *endpoint = address.to_string();
-            }
-            tasks.spawn(listener::serve(self.clone(), listener, tls));
-        }
-        for (link, credential) in self.links.iter().zip(credentials.0) {
-            tasks.spawn(pull::run(self.clone(), link.clone(), credential));
-        }
-        if !tasks.is_empty() {
-            tasks.spawn(self.clone().tick());
-        }
-        tasks
-    }
-
+    /// Ends once the others have been told that this member has neither feeds nor links.
     async fn tick(self: Arc<Self>) {
         let mut report_at = Instant::now();
         loop {
@@ -141,30 +113,36 @@ impl Links {
                 report_at = Instant::now() + REPORT;
                 self.state.lock().report();
             }
-            self.exchange();
+            if self.exchange() && self.state.lock().is_idle() {
+                return;
+            }
             tokio::time::sleep(TICK).await;
         }
     }
 
-    /// Merges the others' boards into this member's, and publishes that.
-    fn exchange(&self) {
-        let state = &mut *self.state.lock();
-        self.hub.with_boards(|boards| {
+    /// Merges the others' boards into this member's, and publishes that. False unless the member is Ready.
+    fn exchange(&self) -> bool {
+        let (state, config) = (&mut *self.state.lock(), &self.hub.config);
+        let is_ready = self.hub.with_boards(|boards| {
+            let is_ready = self.hub.is_ready();
             state.voters.clear();
-            if self.hub.is_ready() {
-                state.merge(boards, &self.hub.config);
-                boards.publish(&state.board);
+            if is_ready {
+                state.merge(boards, config);
+                // The others would leave shards to a member whose old board still shows a link.
+                if !state.is_idle() || boards.read(&config.name, None).is_some() {
+                    boards.publish(&state.board, &state.annex);
+                }
             }
             // Until a link has told its filter, any key may be in it.
             let everything = [Bytes::new()];
-            let linked = self
-                .links
-                .iter()
-                .flat_map(|link| state.prefixes.get(&link.name).map_or(&everything[..], Vec::as_slice));
-            let offered = self.offers.iter().flat_map(|offer| offer.filter.prefixes());
+            let linked = (state.board.links.keys())
+                .flat_map(|name| state.prefixes.get(name).map_or(&everything[..], Vec::as_slice));
+            let offered = state.offers.iter().flat_map(|offer| offer.filter.prefixes());
             boards.retain_unsynced(&state.board, Filter::new(linked.chain(offered).cloned()));
+            is_ready
         });
         self.ticks.send_replace(());
+        is_ready
     }
 
     /// A sync can wait, so its calls begin only while the budget has room.
@@ -178,27 +156,28 @@ impl Links {
         self.store.time(wall_time())
     }
 
+    /// For the link's own task, which ends before the link is removed.
     fn link<R>(&self, link: &Link, f: impl FnOnce(&mut LinkState, &mut Progress) -> R) -> R {
-        let State { board, progress, .. } = &mut *self.state.lock();
-        let (state, progress) = board
-            .links
-            .get_mut(&link.name)
-            .zip(progress.get_mut(&link.name))
-            .expect("every link is on the board from the start");
-        f(state, progress)
+        self.own(link, |state, own, _| f(state, &mut own.progress))
     }
 
-    fn feed_control(&self, feed: &Feed) -> Control {
-        self.state.lock().board.feeds[&feed.name].control.unwrap_or_default()
-    }
-
-    /// The workers and the bandwidth that count now.
-    fn limits(&self, link: &Link) -> (usize, Option<u64>) {
-        let control = self.link(link, |state, _| state.control.unwrap_or_default());
-        (
-            control.workers.map_or(link.workers, |workers| workers as usize),
-            control.bandwidth.or(link.bandwidth),
+    fn own<R>(&self, link: &Link, f: impl FnOnce(&mut LinkState, &mut Own, &mut LinkNotes) -> R) -> R {
+        const RUNNING: &str = "a link is in the state for as long as its task runs";
+        let State { board, links, annex, .. } = &mut *self.state.lock();
+        let own = links.iter_mut().find(|own| own.link.name == link.name).expect(RUNNING);
+        f(
+            board.links.get_mut(&link.name).expect(RUNNING),
+            own,
+            annex.links.get_mut(&link.name).expect(RUNNING),
         )
+    }
+
+    fn feed_control(&self, feed: &str) -> Control {
+        self.state.lock().board.feeds.get(feed).and_then(|feed| feed.control).unwrap_or_default()
+    }
+
+    fn limits(&self, link: &Link) -> (usize, Option<u64>) {
+        self.link(link, |state, _| limits(link, state))
     }
 
     /// `None` while the link is suspended or this member has no part in it.
@@ -208,17 +187,31 @@ impl Links {
         // While settings are being rolled out, only some members have the link.
         let has_link = |name: &&str| {
             *name == me
-                || state.others.get(*name).is_some_and(|(_, board)| board.links.contains_key(&link.name))
+                || state.others.get(*name).is_some_and(|(_, board, _)| board.links.contains_key(&link.name))
         };
         let names: Vec<_> = state.voters.iter().map(|(name, _)| name.as_str()).filter(has_link).collect();
-        let suspended = state.board.links[&link.name].control.is_some_and(|control| control.suspended);
+        let suspended = is_suspended(&state.board.links[&link.name]);
         let writers = state.voters.iter().map(|(_, id)| id.0).collect();
         Some(Duty { shards: share(&link.name, me, &names), writers })
             .filter(|duty| !suspended && duty.shards != 0)
     }
 }
 
+/// The workers and the bandwidth that count now.
+fn limits(link: &Link, state: &LinkState) -> (usize, Option<u64>) {
+    let control = state.control.unwrap_or_default();
+    (control.workers.map_or(link.workers, |workers| workers as usize), control.bandwidth.or(link.bandwidth))
+}
+
+fn is_suspended(link: &LinkState) -> bool {
+    link.control.is_some_and(|control| control.suspended)
+}
+
 impl State {
+    fn is_idle(&self) -> bool {
+        self.links.is_empty() && self.offers.is_empty()
+    }
+
     fn merge(&mut self, boards: &Boards, config: &Config) {
         let me = &config.name;
         if !std::mem::replace(&mut self.is_restored, true) {
@@ -228,7 +221,7 @@ impl State {
         self.voters.sort_unstable();
         self.others.retain(|name, _| self.voters.iter().any(|(voter, _)| voter == name));
         for (name, _) in self.voters.iter().filter(|(name, _)| name != me) {
-            if let Some(news) = boards.read(name, self.others.get(name).map(|(version, _)| *version)) {
+            if let Some(news) = boards.read(name, self.others.get(name).map(|(version, ..)| *version)) {
                 self.board.merge(&news.1);
                 self.others.insert(name.clone(), news);
             }
@@ -238,7 +231,8 @@ impl State {
 
     /// Puts this member's progress on the board. An idle link's lag jitters, which is not worth a write.
     fn report(&mut self) {
-        for (link, progress) in self.board.links.values_mut().zip(self.progress.values()) {
+        for Own { link, progress, .. } in &self.links {
+            let Some(link) = self.board.links.get_mut(&link.name) else { continue };
             let published = link.progress.get_or_insert_default();
             let is_steady = published.lag.abs_diff(progress.lag) < REPORT.as_millis() as u64 / 4;
             if !is_steady || *published != (Progress { lag: published.lag, ..progress.clone() }) {

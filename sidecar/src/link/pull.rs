@@ -7,6 +7,7 @@ use covey_config::{LARGEST_VALUE, Link, SyncScope, is_loopback};
 use covey_core::Millis;
 use covey_core::link::wire::{Selection, Source, Update};
 use covey_core::link::{Follower, LinkState, PROTOCOL, Progress, Scope, Tally};
+use futures::FutureExt;
 use parking_lot::Mutex;
 use prost::Message;
 use tokio::time::{Instant, timeout};
@@ -16,7 +17,8 @@ use super::credential::Credential;
 use super::endpoints::Endpoints;
 use super::pace::{Class, Pace};
 use super::sync::Syncer;
-use super::{Duty, Links, spans};
+use super::{Duty, Links, is_suspended, spans};
+use crate::dialect::Dialect;
 use crate::grpc::Incoming;
 use crate::tls::reload::Reloaded;
 
@@ -32,6 +34,8 @@ pub struct Puller {
     pub link: Link,
     pub follower: Mutex<Follower>,
     pub pace: Pace,
+    /// Where the follower's cursor is from.
+    pub endpoint: Mutex<Option<String>>,
     /// The source's other members, as it has named them during this connection.
     discovered: Mutex<Option<Vec<String>>>,
     credential: Option<Reloaded<Credential>>,
@@ -41,8 +45,8 @@ pub struct Puller {
 pub async fn run(links: Arc<Links>, link: Link, credential: Option<Reloaded<Credential>>) {
     let mut endpoints = Endpoints::new(&link.endpoints, links.hub.config.retry_delay);
     let (follower, mut ticks) = (Mutex::new(follower(&links, &link, 0)), links.ticks.subscribe());
-    let puller =
-        Puller { links, link, follower, pace: Pace::default(), discovered: Mutex::default(), credential };
+    let (pace, endpoint, discovered) = Default::default();
+    let puller = Puller { links, link, follower, pace, endpoint, discovered, credential };
     let (links, link) = (&puller.links, &puller.link);
     loop {
         let duty = links.duty(link);
@@ -51,11 +55,11 @@ pub async fn run(links: Arc<Links>, link: Link, credential: Option<Reloaded<Cred
             *puller.follower.lock() = self::follower(links, link, shards);
         }
         puller.note(|progress| progress.shards = shards);
+        puller.stop_counting();
         let reassigned = async {
             while links.duty(link) == duty {
                 let is_cut_off = |state: &mut LinkState, progress: &mut Progress| {
-                    progress.source.is_empty()
-                        && (duty.is_some() || state.control.is_some_and(|it| it.suspended))
+                    progress.source.is_empty() && (duty.is_some() || is_suspended(state))
                 };
                 if links.link(link, is_cut_off) {
                     puller.note_lag();
@@ -114,9 +118,42 @@ impl Puller {
         self.pace.wait(class, &self.links.ticks, limit).await;
     }
 
-    /// Connects again and again. Without a duty it only waits.
+    /// Counts a message from the source, also against the bandwidth.
+    pub fn received(&self, class: Class, bytes: usize) {
+        self.pace.spend(class, bytes);
+        self.links.own(&self.link, |_, own, _| own.received_bytes += bytes as u64);
+    }
+
+    pub async fn connect(&self, endpoint: &str) -> Result<Connection, Broken> {
+        let credential = self.credential.as_ref().map(Reloaded::current);
+        let largest = largest_value(&self.links) + MESSAGE_SLACK;
+        Connection::open(endpoint, credential.as_deref(), self.links.hub.config.peer_timeout, largest).await
+    }
+
+    pub async fn patiently<T>(&self, step: impl Future<Output = Result<T, Broken>>) -> Result<T, Broken> {
+        let answer = timeout(self.links.hub.config.peer_timeout, step).await;
+        answer.map_err(|_| Broken("it did not answer in time".into()))?
+    }
+
+    /// The errors of HTTP/2 and TLS do not tell that the other side speaks something else.
+    async fn explain(&self, endpoint: &str, broken: Broken) -> Broken {
+        let cure = match (Dialect::at(endpoint).await, self.credential.is_some()) {
+            (Some(Dialect::Tls), false) => "it expects TLS; give the link tls, with the feed's credential",
+            (Some(Dialect::Http2), true) => {
+                "it does not use TLS; give the source --tls-cert, or remove tls from the link"
+            }
+            (Some(Dialect::Http1), _) => "it speaks HTTP/1; give the address of the source's --feed-listen",
+            (Some(Dialect::Redis), _) => {
+                "it speaks the Redis protocol; give the address of the source's --feed-listen"
+            }
+            _ => return broken,
+        };
+        Broken(cure.into())
+    }
+
+    /// Connects again and again.
     async fn persist(&self, duty: Option<&Duty>, endpoints: &mut Endpoints) -> Infallible {
-        let Some(duty) = duty else { return std::future::pending().await };
+        let Some(duty) = duty else { return self.count_backlog().await };
         let mut is_down = false;
         loop {
             let (endpoint, began) = (endpoints.next().await, Instant::now());
@@ -136,21 +173,21 @@ impl Puller {
     }
 
     async fn converse(&self, endpoint: &str, duty: &Duty) -> Result<Infallible, Broken> {
-        let patience = self.links.hub.config.peer_timeout;
         let begin = async {
-            let credential = self.credential.as_ref().map(Reloaded::current);
-            let largest = largest_value(&self.links) + MESSAGE_SLACK;
-            let connection = Connection::open(endpoint, credential.as_deref(), patience, largest).await?;
+            let connection = self.connect(endpoint).await?;
             let request = self.follower.lock().request(duty.writers.clone());
             let mut updates = connection.follow(request, &self.links.account).await?;
             let first = next(&mut updates).await?;
-            Ok::<_, Broken>((connection, updates, first))
+            Ok((connection, updates, first))
         };
-        let (connection, mut updates, first) =
-            timeout(patience, begin).await.map_err(|_| Broken("it did not answer in time".into()))??;
+        let (connection, mut updates, first) = match self.patiently(begin.map(Ok)).await? {
+            Ok(begun) => begun,
+            Err(broken) => return Err(self.explain(endpoint, broken).await),
+        };
         let source = first.source.as_ref().ok_or_else(|| Broken("it did not say who it is".into()))?;
         let peer: String = format!("{}/{}", source.cluster, source.member).chars().take(512).collect();
         tracing::info!(link = self.link.name, endpoint, source = peer, "link is up");
+        *self.endpoint.lock() = Some(endpoint.to_owned());
         self.take(&first, &peer);
         self.note(|progress| (progress.source, progress.error) = (peer.clone(), String::new()));
 
@@ -171,7 +208,7 @@ impl Puller {
 
     fn take(&self, update: &Update, peer: &str) {
         let (hub, mut tally) = (&self.links.hub, Tally::default());
-        self.pace.spend(Class::Live, update.encoded_len());
+        self.received(Class::Live, update.encoded_len());
         update.source.iter().for_each(|source| self.meet(source));
         if !update.changes.is_empty() {
             let span = spans::arrive(&hub.config.name, peer, &self.link.name, update);
@@ -201,6 +238,6 @@ impl Puller {
     }
 }
 
-async fn next(updates: &mut Incoming) -> Result<Update, Broken> {
+pub async fn next(updates: &mut Incoming) -> Result<Update, Broken> {
     updates.message().await?.ok_or_else(|| Broken("it ended the stream".into()))
 }

@@ -106,6 +106,7 @@ impl<'a> Syncer<'a> {
         let mut tally = plan.tally;
         let mut complete =
             self.complete_shards(job, job.selection.shards & !plan.differing, tally, plan.mark).await;
+        self.note_outcome(job, job.selection.shards & !plan.differing, tally);
         let (mut waiting, mut running) = (each_shard(plan.differing), FuturesUnordered::new());
         loop {
             for shard in waiting.by_ref().take(links.limits(link).0.saturating_sub(running.len())) {
@@ -113,6 +114,7 @@ impl<'a> Syncer<'a> {
                     let tally = link::repair(self, job, shard).await?;
                     let earned = Tally { refused: tally.refused + plan.tally.refused, ..tally };
                     let is_complete = self.complete_shards(job, 1 << shard, earned, plan.mark).await;
+                    self.note_outcome(job, 1 << shard, tally);
                     Ok::<_, Broken>((tally, is_complete))
                 });
             }
@@ -121,6 +123,14 @@ impl<'a> Syncer<'a> {
             tally += more;
             complete &= is_complete;
         }
+    }
+
+    fn note_outcome(&self, job: &Job, shards: u64, tally: Tally) {
+        let Some(order) = job.order else { return };
+        self.puller.links.own(&self.puller.link, |state, _, notes| {
+            notes.outcomes.entry(order).or_default().add(shards, tally);
+            notes.outcomes.retain(|id, _| state.orders.contains_key(id));
+        });
     }
 
     /// The wait also keeps a backfill from running ahead of the other members.
@@ -142,7 +152,7 @@ impl<'a> Syncer<'a> {
         self.puller.links.room_for_sync().await;
         let asked = request.encoded_len();
         let answer: A = self.connection.call(method, request).await?;
-        self.puller.pace.spend(Class::Bulk, answer.encoded_len());
+        self.puller.received(Class::Bulk, answer.encoded_len());
         self.bytes.fetch_add((asked + answer.encoded_len()) as u64, Relaxed);
         // Live changes that have arrived meanwhile go first.
         tokio::task::yield_now().await;

@@ -93,13 +93,17 @@ async fn a_feed_that_only_repairs_is_synced_and_backfilled_in_parts() -> Result<
     }
     throughout("nothing arrives", A_WHILE, || async { Ok(to.count("").await? == 0) }).await?;
 
-    for (arguments, count) in [
-        (["backfill", "--over", "..2020-01-01T00:00:00Z"], 0),
-        (["backfill", "--prefix", "a/"], 100),
-        (["sync", "--prefix", "b/"], 200),
-        (["sync", "--over", "1h"], 300),
+    for (arguments, repaired, count) in [
+        (["backfill", "--over", "..2020-01-01T00:00:00Z"], 0, 0),
+        (["backfill", "--prefix", "a/"], 100, 100),
+        (["sync", "--prefix", "b/"], 100, 200),
+        (["sync", "--over", "1h"], 100, 300),
     ] {
-        succeeds(to, &[&["link"][..], &arguments, &["in", "--wait"]].concat()).await?;
+        let result = succeeds(to, &[&["link"][..], &arguments, &["in", "--wait"]].concat()).await?;
+        assert_eq!(
+            result,
+            format!("The {} is done: {repaired} repaired, 0 skipped, 0 refused.\n", arguments[0])
+        );
         assert_eq!(to.count("").await?, count, "{arguments:?}");
     }
     let before = source.forwarded();

@@ -3,7 +3,9 @@
 mod api;
 mod control;
 mod following;
+mod reloading;
 mod settings;
+mod trouble;
 
 use std::net::SocketAddr;
 
@@ -55,7 +57,7 @@ impl<const N: usize> Site<N> {
 /// Waits for a status of the member's link that meets the condition.
 pub async fn link_is(member: &Member, what: &str, condition: impl Fn(&Value) -> bool) -> Result<Value> {
     until_some(&format!("the link to be {what}"), || async {
-        let link = member.json("/v1/links").await?["links"][0].take();
+        let link = member.json("/v1/links").await?["links"][0].clone();
         ensure!(condition(&link), "{link}");
         Ok(Some(link))
     })

@@ -83,6 +83,16 @@ async fn edges_share_one_label_and_a_write_is_counted_once() -> Result<()> {
 }
 
 #[tokio::test]
+async fn a_value_counts_as_received_at_the_peer_and_not_at_its_writer() -> Result<()> {
+    let [a, b] = group::start(&["--ack-timeout=1m"]).await?;
+    a.put("large?ack=all", vec![7; 1 << 20]).await?;
+    for (member, mebibytes) in [(&a, 0.0), (&b, 1.0)] {
+        assert_eq!((member.metric("covey_received_bytes_total").await? / 1_048_576.0).floor(), mebibytes);
+    }
+    Ok(())
+}
+
+#[tokio::test]
 async fn a_sample_of_requests_is_timed_and_the_certificate_tells_its_end() -> Result<()> {
     let mut member = Member::new("timed")?;
     Authority::new("authority")?.equip(&mut member, "cache.example")?;

@@ -3,6 +3,8 @@
 use anyhow::Result;
 use covey_e2e::checkout::in_repository;
 use covey_e2e::group;
+use covey_e2e::member::Member;
+use covey_e2e::port::Port;
 use covey_e2e::toolchain::run;
 use tokio::process::Command;
 
@@ -20,9 +22,13 @@ async fn the_status_page_is_live_accessible_and_shows_any_name_as_text() -> Resu
 
     assert_eq!(edge.status().await?["coresExpected"], 3, "an edge with one seed counts all core members");
 
+    let (nowhere, mut sink) = (Port::reserve()?, Member::new("sink")?);
+    sink.set("links", format!("[{{name: east, feed: all, endpoints: ['{}']}}]", nowhere.address()));
+    sink.start().await?;
+
     let mut node = Command::new("node");
     node.arg(in_repository("e2e/browser/page.js"));
-    node.args([a.ops.url(), a.url(), c.url(), name]);
+    node.args([a.ops.url(), a.url(), c.url(), name, sink.ops.url()]);
     run(&mut node).await?;
     Ok(())
 }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use prost::Message;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::{Board, Control, FeedState, LinkState, Order, each_shard};
+use super::{Annex, Board, Control, FeedState, LinkState, Order, Outcome, Tally, each_shard};
 use crate::digest::SHARDS;
 use crate::{Body, Key, Millis, Node, Space, Value, Version};
 
@@ -25,18 +25,48 @@ pub fn share(link: &str, member: &str, members: &[&str]) -> u64 {
     (0..SHARDS).filter(wins).fold(0, |shards, shard| shards | 1 << shard)
 }
 
+fn read<M: Message + Default>(node: &Node, member: &str, known: Option<Version>) -> Option<(Version, M)> {
+    node.with_entry(Key { space: SPACE, name: member.as_bytes() }, |entry| {
+        let entry = entry.filter(|entry| Some(entry.version) != known)?;
+        Some((entry.version, M::decode(entry.body.value()?.bytes).ok()?))
+    })
+}
+
+impl Annex {
+    /// What a member has published with its board.
+    pub fn read(node: &Node, member: &str) -> Self {
+        read(node, member, None).map(|(_, annex)| annex).unwrap_or_default()
+    }
+}
+
+impl Outcome {
+    /// Counts shards that are finished. After a broken connection some are done twice, and what they left
+    /// out counts once.
+    pub fn add(&mut self, shards: u64, tally: Tally) {
+        if self.shards & shards == 0 {
+            self.skipped += tally.skipped;
+            self.refused += tally.refused;
+        }
+        self.repaired += tally.repaired;
+        self.shards |= shards;
+    }
+}
+
 impl Board {
     /// What a member has published, unless that is still the version `known`.
     pub fn read(node: &Node, member: &str, known: Option<Version>) -> Option<(Version, Self)> {
-        node.with_entry(Key { space: SPACE, name: member.as_bytes() }, |entry| {
-            let entry = entry.filter(|entry| Some(entry.version) != known)?;
-            Some((entry.version, Self::decode(entry.body.value()?.bytes).ok()?))
-        })
+        read(node, member, known)
     }
 
     /// Writes this board, unless the member's entry holds it already.
     pub fn publish(&self, node: &mut Node) {
-        let (name, bytes) = (node.config().name.clone(), self.encode_to_vec());
+        self.publish_with(&Annex::default(), node);
+    }
+
+    /// Like [`Board::publish`], with an annex.
+    pub fn publish_with(&self, annex: &Annex, node: &mut Node) {
+        let name = node.config().name.clone();
+        let bytes = [self.encode_to_vec(), annex.encode_to_vec()].concat();
         let key = Key { space: SPACE, name: name.as_bytes() };
         let body = Body::Live(Value { bytes: &bytes, ..Value::default() });
         if !node.with_entry(key, |entry| entry.is_some_and(|entry| entry.body == body)) {

@@ -18,7 +18,7 @@ mod trust;
 pub use board::share;
 pub use excerpt::Excerpt;
 pub use follower::{Follower, Job, Scope};
-pub use records::{Board, Control, FeedState, LinkState, Order, Progress, Synced};
+pub use records::{Annex, Board, Control, FeedState, LinkNotes, LinkState, Order, Outcome, Progress, Synced};
 pub use sync::{Caches, Plan, Sink, Tally, compare, repair};
 pub use tail::Tail;
 pub use trust::{Trust, Verdict};

@@ -5,7 +5,9 @@ use covey_core::link::wire::{
     Change, CompareRequest, CompareResponse, ConfirmRequest, Cursor, FollowRequest, GetRequest, GetResponse,
     Key, Kind, ListRequest, ListResponse, Selection, Source, Update,
 };
-use covey_core::link::{Board, Control, FeedState, LinkState, Order, Progress, Synced};
+use covey_core::link::{
+    Annex, Board, Control, FeedState, LinkNotes, LinkState, Order, Outcome, Progress, Synced,
+};
 use prost::Message;
 
 use crate::formats::hex;
@@ -118,4 +120,16 @@ fn a_board_has_its_bytes() {
         endpoint: "e".into(),
     };
     assert_eq!(hex(&board.encode_to_vec()), include_str!("board.hex").trim_end());
+}
+
+#[test]
+fn an_annex_has_its_bytes_and_leaves_the_board_before_it_as_it_is() {
+    let outcomes = [(1, Outcome { shards: 1, repaired: 2, skipped: 3, refused: 4 })].into();
+    let annex = Annex { links: [("l".into(), LinkNotes { outcomes, counts_backlog: true })].into() };
+    let bytes = annex.encode_to_vec();
+    assert_eq!(hex(&bytes), "221c0a016c12170a130801120f0901000000000000001002180320041001");
+
+    let board = Board { endpoint: "e".into(), ..Board::default() };
+    let entry = [board.encode_to_vec(), bytes].concat();
+    assert_eq!((Board::decode(&entry[..]), Annex::decode(&entry[..])), (Ok(board), Ok(annex)));
 }

@@ -36,6 +36,15 @@ impl Cache {
             && down.marks.read().get(&version).is_some_and(|(marked, _)| marked.as_key() == key)
     }
 
+    pub(in crate::cache) fn count_down(&self, prefix: Key) -> u64 {
+        // A shard's lock comes before that of the marks, so the keys are copied first.
+        let marks = self.0.down.marks.read();
+        let under = marks.iter().filter(|(_, (key, _))| key.as_key().starts_with(prefix));
+        let marked: Vec<_> = under.map(|(version, (key, _))| (*version, key.clone())).collect();
+        drop(marks);
+        marked.iter().filter(|(version, key)| self.version(key.as_key()) == Some(*version)).count() as u64
+    }
+
     pub(super) async fn mark_down_keys(&self) {
         loop {
             tokio::time::sleep(PACE).await;

@@ -24,6 +24,18 @@ impl Interest {
         let (Self::Key(key) | Self::Prefix(key)) = self;
         key.as_key()
     }
+
+    /// The same keys, each under one interest only, and the interests in the order of their keys.
+    pub(super) fn disjoint(mut interests: Vec<Self>) -> Vec<Self> {
+        let is_key = |interest: &Self| matches!(interest, Self::Key(_));
+        interests.sort_by(|one, other| one.key().cmp(&other.key()).then(is_key(one).cmp(&is_key(other))));
+        interests.dedup_by(|later, earlier| later == earlier || earlier.is_prefix_of(later.key()));
+        interests
+    }
+
+    pub(super) fn is_prefix_of(&self, key: Key) -> bool {
+        matches!(self, Self::Prefix(prefix) if key.starts_with(prefix.as_key()))
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

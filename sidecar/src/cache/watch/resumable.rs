@@ -75,7 +75,8 @@ impl Default for Channels {
 struct Channel {
     cache: Cache,
     queue: Arc<Queue>,
-    subscription: Subscription,
+    /// No key is under two of them, and they are in the order of their keys.
+    subscriptions: Vec<Subscription>,
     /// Counts the readers. Only the latest may read, as an earlier one's connection may look open for long.
     reader: Mutex<u64>,
 }
@@ -106,32 +107,36 @@ impl Cache {
     /// Goes on from a bookmark's text if it can, and otherwise begins with [`Step::Resync`].
     pub fn watch(
         &self,
-        interest: Interest,
+        interests: Vec<Interest>,
         detail: Detail,
         snapshot: bool,
         resume: Option<&[u8]>,
     ) -> Result<Watch, Error> {
         self.check_ready()?;
-        match &interest {
-            Interest::Key(key) => check_key(key.as_key())?,
-            Interest::Prefix(prefix) => check_prefix(prefix.as_key())?,
+        for interest in &interests {
+            match interest {
+                Interest::Key(key) => check_key(key.as_key())?,
+                Interest::Prefix(prefix) => check_prefix(prefix.as_key())?,
+            }
         }
-        let resumed = resume.and_then(Bookmark::parse).and_then(|at| self.take_over(at, &interest, detail));
+        let interests = Interest::disjoint(interests);
+        let resumed = resume.and_then(Bookmark::parse).and_then(|at| self.take_over(at, &interests, detail));
         if let Some((channel, reader)) = resumed {
             return Ok(Watch { channel, reader, snapshot, phase: Phase::Synced });
         }
         let queue = Queue::new(detail, self.0.watches.pool.clone());
-        let subscription = self.listen(interest, queue.clone());
-        let channel = Arc::new(Channel { cache: self.clone(), queue, subscription, reader: Mutex::new(0) });
+        let subscriptions =
+            interests.into_iter().map(|interest| self.listen(interest, queue.clone())).collect();
+        let channel = Arc::new(Channel { cache: self.clone(), queue, subscriptions, reader: Mutex::new(0) });
         self.0.watches.channels.by_queue.lock().insert(channel.queue.id, Arc::downgrade(&channel));
         let phase = if resume.is_some() { Phase::Resync } else { Phase::first(snapshot) };
         Ok(Watch { channel, reader: 0, snapshot, phase })
     }
 
-    fn take_over(&self, at: Bookmark, interest: &Interest, detail: Detail) -> Option<(Arc<Channel>, u64)> {
+    fn take_over(&self, at: Bookmark, interests: &[Interest], detail: Detail) -> Option<(Arc<Channel>, u64)> {
         let channel = self.0.watches.channels.by_queue.lock().get(&at.queue)?.upgrade()?;
         let mut reader = channel.reader.lock();
-        let same = channel.subscription.interest == *interest && channel.queue.detail == detail;
+        let same = channel.interests().eq(interests) && channel.queue.detail == detail;
         if !same || !channel.queue.rewind(at.position) {
             return None;
         }
@@ -196,33 +201,55 @@ impl Watch {
 }
 
 impl Channel {
-    /// Also says whether more follows. `None` if the share cannot pay for the first item.
+    fn interests(&self) -> impl Iterator<Item = &Interest> {
+        self.subscriptions.iter().map(|subscription| &subscription.interest)
+    }
+
+    /// Also says whether more may follow. `None` if the share cannot pay for the first item.
     fn page(&self, after: Option<&[u8]>, share: &mut Share) -> Option<(Vec<Marked>, bool)> {
-        let (cache, interest, values) = (&self.cache, &self.subscription.interest, self.queue.detail.values);
-        if let Interest::Prefix(prefix) = interest {
+        let cache = &self.cache;
+        let is_shown = |interest: &&Interest| {
+            let last = after.map(|name| Key { name, ..interest.key() });
+            last.is_some_and(|last| interest.key() <= last && !interest.is_prefix_of(last))
+        };
+        let mut left = self.interests().skip_while(is_shown).peekable();
+        if let Some(Interest::Prefix(prefix)) = left.peek() {
             // Builds the index, if need be, without holding up the node.
             cache.page(prefix.as_key(), None, 0, false, |_| true);
         }
         cache.0.hub.between_changes(|_| {
             self.queue.discard_after(after);
-            let Page { items, more } = match interest {
-                Interest::Prefix(prefix) => {
-                    cache.page(prefix.as_key(), after, PAGE, values, |cost| share.try_take(cost))
+            // A page holds the keys of one interest.
+            while let Some(interest) = left.next() {
+                let Page { items, more } = self.page_under(interest, after, share);
+                let with_mark = |(name, item): (Bytes, Item)| {
+                    let down = cache.is_down(Key { name: &name, ..interest.key() }, item.version);
+                    (name, item, down)
+                };
+                if !items.is_empty() {
+                    return Some((items.into_iter().map(with_mark).collect(), more || left.peek().is_some()));
+                } else if more {
+                    return None;
                 }
-                Interest::Key(key) => {
-                    let found = cache.peek(key.as_key(), |version, value| {
-                        let is_paid = share.try_take(cost(key.as_key(), value));
-                        is_paid.then(|| (key.name.clone().into(), Item::copy(version, value)))
-                    });
-                    Page { more: matches!(found, Some(None)), items: Vec::from_iter(found.flatten()) }
-                }
-            };
-            let with_mark = |(name, item): (Bytes, Item)| {
-                let down = cache.is_down(Key { name: &name, ..interest.key() }, item.version);
-                (name, item, down)
-            };
-            (!more || !items.is_empty()).then(|| (items.into_iter().map(with_mark).collect(), more))
+            }
+            Some((Vec::new(), false))
         })
+    }
+
+    fn page_under(&self, interest: &Interest, after: Option<&[u8]>, share: &mut Share) -> Page {
+        match interest {
+            Interest::Prefix(prefix) => {
+                let values = self.queue.detail.values;
+                self.cache.page(prefix.as_key(), after, PAGE, values, |cost| share.try_take(cost))
+            }
+            Interest::Key(key) => {
+                let found = self.cache.peek(key.as_key(), |version, value| {
+                    let is_paid = share.try_take(cost(key.as_key(), value));
+                    is_paid.then(|| (key.name.clone().into(), Item::copy(version, value)))
+                });
+                Page { more: matches!(found, Some(None)), items: Vec::from_iter(found.flatten()) }
+            }
+        }
     }
 }
 

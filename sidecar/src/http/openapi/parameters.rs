@@ -22,6 +22,13 @@ pub struct Prefix {
 
 #[derive(IntoParams)]
 #[into_params(parameter_in = Query)]
+pub struct OnlyUp {
+    /// Leave out the keys whose session has missed its heartbeats
+    up: Option<bool>,
+}
+
+#[derive(IntoParams)]
+#[into_params(parameter_in = Query)]
 pub struct Lifetime {
     /// A duration such as `250ms`, `30s` or `1h30m`, or `never`
     #[param(pattern = "^(never| *(0|([0-9.]+ *(d|h|m|s|ms|us|ns) *)+) *)$", example = "10m")]

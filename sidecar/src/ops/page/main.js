@@ -1,9 +1,9 @@
 // Reads /status every second and shows it. Whatever a member says is written as text, never as markup.
 
 import { draw } from "./picture.js";
-import { count, duration, percent, problems, size, tone, verdict, visible } from "./status.js";
+import { count, duration, linkTone, percent, problems, size, tone, verdict, visible } from "./status.js";
 
-/** @import { Member, Status, Tone } from "./status.js" */
+/** @import { Link, Member, Status, Tone } from "./status.js" */
 
 const PAUSE_MS = 1000;
 const TIMEOUT_MS = 5000;
@@ -62,6 +62,22 @@ function row(status, member, index) {
   );
 }
 
+/** @type {(link: Link) => HTMLElement} */
+function linkRow(link) {
+  const name = element("th", "", link.name);
+  name.setAttribute("scope", "row");
+  return element(
+    "tr",
+    "",
+    name,
+    element("td", "", link.feed),
+    element("td", "", element("span", `pill ${linkTone(link)}`, link.state)),
+    element("td", "number", duration(link.lagMs)),
+    element("td", "number", link.backlogKnown ? count(link.backlog) : "unknown"),
+    element("td", "", link.lastSync?.time ?? "–"),
+  );
+}
+
 /** @param {Status} status */
 function showRate(status) {
   readings.push({ time: performance.now(), operations: status.hits + status.misses + status.writes });
@@ -100,6 +116,8 @@ function show(status) {
   for (const [id, text] of Object.entries(texts)) write(id, text);
   part("fill").setAttribute("value", String(status.memoryBytes / status.maxMemoryBytes));
   part("rows").replaceChildren(...status.members.map((member, index) => row(status, member, index)));
+  part("linked").hidden = !status.links;
+  part("link-rows").replaceChildren(...(status.links ?? []).map(linkRow));
   judge(verdict(status), problems(status));
   draw(part("picture"), status);
   showRate(status);

@@ -100,7 +100,9 @@ export function draw(svg, status) {
     if (member.role === "edge") dots.append(dot(at, 11, classes, "", member.name));
     else dots.append(dot(at, radius, classes, mark(status, member), member.name));
   }
-  for (const at of inner.slice(cores.length)) dots.append(dot(at, radius, "bad missing", "?", "missing"));
+  for (const [index, at] of inner.slice(cores.length).entries()) {
+    dots.append(dot(at, radius, "bad missing", "?", status.missing[index]?.name ?? "missing"));
+  }
   for (const at of outer.slice(drawnEdges.length)) {
     wires.append(wire(at, places.get(self) ?? at, "far"));
     dots.append(dot(at, 11, "", "+", `${count(edges.length - drawnEdges.length)} more`));

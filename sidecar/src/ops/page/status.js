@@ -15,6 +15,16 @@
  * @property {boolean | null} agrees
  * @property {number | null} progress
  *
+ * @typedef {object} Link
+ * @property {string} name
+ * @property {string} feed
+ * @property {string} state
+ * @property {string | null} error
+ * @property {number} lagMs
+ * @property {number} backlog
+ * @property {boolean} backlogKnown
+ * @property {{ time: string, refused: number } | null} lastSync
+ *
  * @typedef {object} Status
  * @property {string} name
  * @property {string} cluster
@@ -34,11 +44,18 @@
  * @property {number} misses
  * @property {number} writes
  * @property {Member[]} members this member first
+ * @property {{ name: string, address: string, missingMs: number }[]} missing
+ * @property {number | null} staleMs
+ * @property {{ refused: boolean }} config
+ * @property {Link[]} [links]
+ * @property {{ name: string, suspended: boolean }[]} [feeds]
  *
  * @typedef {"good" | "busy" | "bad"} Tone
  */
 
 const NOTABLE_LAG_MS = 1000;
+/** A quiet source tells its time once a second, and its clock is another cache's. */
+const NOTABLE_LINK_LAG_MS = 10_000;
 
 /** @type {(number: number) => string} */
 export const count = (number) => Math.round(number).toLocaleString("en");
@@ -90,6 +107,43 @@ export function missingCores(status) {
   return Math.max(0, status.coresExpected - status.members.filter(isInMesh).length);
 }
 
+/** @type {(link: Link) => [Tone, string] | null} */
+function linkTrouble({ name, state, error, lagMs, backlog, lastSync }) {
+  if (state === "suspended") return ["bad", `The link ${name} is suspended.`];
+  if (state === "connecting" && error) return ["bad", `The link ${name} is down: ${error}.`];
+  if (lastSync?.refused) return ["bad", `The link ${name} refused ${count(lastSync.refused)} entries.`];
+  if (state === "connecting") return ["busy", `The link ${name} is connecting.`];
+  if (!lastSync && state === "syncing") return ["busy", `The link ${name} is in its first sync.`];
+  if (backlog > 0 && lagMs >= NOTABLE_LINK_LAG_MS) {
+    return ["busy", `The link ${name} is ${duration(lagMs)} behind.`];
+  }
+  return null;
+}
+
+/** @type {(link: Link) => Tone} */
+export const linkTone = (link) => linkTrouble(link)?.[0] ?? "good";
+
+/**
+ * What is wrong apart from the members.
+ * @param {Status} status
+ */
+function troubles(status) {
+  /** @type {[Tone, string][]} */
+  const found = [];
+  if (status.diskError) found.push(["bad", `The disk cannot be written: ${status.diskError}.`]);
+  if (status.staleMs !== null) {
+    found.push(["bad", `Reads may be stale: no majority has been in touch for ${duration(status.staleMs)}.`]);
+  }
+  if (status.config.refused) {
+    found.push(["bad", "The file of settings has changed and cannot be used. The log says why."]);
+  }
+  found.push(...(status.links ?? []).map(linkTrouble).filter((trouble) => trouble !== null));
+  for (const feed of status.feeds ?? []) {
+    if (feed.suspended) found.push(["bad", `The feed ${feed.name} is suspended.`]);
+  }
+  return found;
+}
+
 /**
  * What is wrong, in words.
  * @param {Status} status
@@ -97,10 +151,13 @@ export function missingCores(status) {
 export function problems(status) {
   const found = [];
   if (status.waitingFor) found.push(`This member is waiting for ${status.waitingFor}.`);
-  if (status.diskError) found.push(`The disk cannot be written: ${status.diskError}.`);
   if (missingCores(status) > 0) {
     found.push(`Core members out of reach: ${missingCores(status)} of ${status.coresExpected}.`);
   }
+  for (const { name, address, missingMs } of status.missing) {
+    found.push(`${name} (${address}) has been missing for ${duration(missingMs)}.`);
+  }
+  found.push(...troubles(status).map(([, words]) => words));
   for (const member of status.members) {
     if (isSkewed(status, member)) {
       found.push(`The clock of ${member.name} is off by ${duration(member.clockSkewMs)}.`);
@@ -118,7 +175,8 @@ export function problems(status) {
 /** @type {(status: Status) => [string, Tone]} */
 export function verdict(status) {
   const tones = status.members.map((member) => tone(status, member));
+  tones.push(...troubles(status).map(([tone]) => tone));
   if (status.state !== "ready") return [`Not Ready: ${status.state}`, "busy"];
-  if (status.diskError || missingCores(status) > 0 || tones.includes("bad")) return ["Degraded", "bad"];
+  if (missingCores(status) > 0 || tones.includes("bad")) return ["Degraded", "bad"];
   return tones.includes("busy") ? ["Catching up", "busy"] : ["Healthy", "good"];
 }
