@@ -38,7 +38,7 @@ spec:
         description: Makes a cache follow a feed of another, usually in another cluster.
         properties:
           spec:
-            description: Which cache follows which feed. A change rolls the cache's core members.
+            description: Which cache follows which feed. The cache's core members take a change without a restart.
             properties:
               bandwidth:
                 description: The bytes a second that all members together may pull. Unset, there is no limit.

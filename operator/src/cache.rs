@@ -86,6 +86,11 @@ impl Cache {
         format!("{}-feed-{feed}", self.name)
     }
 
+    /// The Secret from which core members read their feeds, their links and the links' credentials.
+    pub fn links_secret(&self) -> String {
+        format!("{}-member-links", self.name)
+    }
+
     /// The name of the ServiceAccount, the Role and the RoleBinding.
     pub fn account(&self) -> String {
         format!("{}-member", self.name)

@@ -2,6 +2,7 @@
 //!
 //! The member's own rules judge them, so none that passes here can make a member exit at start.
 
+use std::fmt;
 use std::path::Path;
 
 use covey_config::{Feed, FullSync, Link, LinkTls};
@@ -10,22 +11,30 @@ use serde_json::Value;
 
 use crate::crd::{self, LinkSpec, Size};
 use crate::field::{self, Invalid};
-use crate::pki;
-
-const CREDENTIALS_DIR: &str = "/etc/covey/links";
+use crate::{link_file, pki};
 
 /// A `CacheLink` that members can run.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Inbound {
     pub settings: Link,
     pub secret: String,
+    /// What that Secret holds, once it has been read.
+    pub credential: pki::Files,
+}
+
+/// Leaves the private key out.
+impl fmt::Debug for Inbound {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.debug_struct("Inbound").field("settings", &self.settings).finish_non_exhaustive()
+    }
 }
 
 impl Inbound {
     pub fn new(object: &Value) -> Result<Self, Invalid> {
         let name = object["metadata"]["name"].as_str().unwrap_or_default();
         let spec = LinkSpec::deserialize(&object["spec"]).map_err(|error| Invalid::new("spec", error))?;
-        let [cert, key, ca] = pki::FILES.map(|file| Path::new(&Self::directory(name)).join(file));
+        let [cert, key, ca] = pki::FILES
+            .map(|file| Path::new(link_file::DIRECTORY).join(link_file::credential_name(name, file)));
         let settings = Link {
             name: name.into(),
             feed: spec.feed,
@@ -41,12 +50,7 @@ impl Inbound {
             },
         };
         settings.check().map_err(|complaint| Invalid::new("spec", complaint))?;
-        Ok(Self { settings, secret: spec.secret_name })
-    }
-
-    /// Where the credential of the link with this name is mounted.
-    pub fn directory(name: &str) -> String {
-        format!("{CREDENTIALS_DIR}/{name}")
+        Ok(Self { settings, secret: spec.secret_name, credential: pki::Files::new() })
     }
 }
 
@@ -73,10 +77,11 @@ mod tests {
     use serde_json::json;
 
     use super::*;
+    use crate::cache::Cache;
     use crate::cache::tests::cache;
-    use crate::member::tests::settings_in;
+    use crate::member::tests::{settings_in, settings_with};
     use crate::member::{Member, Ports};
-    use crate::objects;
+    use crate::objects::{self, secrets};
 
     fn link(change: &Value) -> Result<Inbound, Invalid> {
         let mut spec =
@@ -85,24 +90,54 @@ mod tests {
         Inbound::new(&json!({"metadata": {"name": "east"}, "spec": spec}))
     }
 
+    fn linked(mut spec: Value) -> Cache {
+        spec["feeds"] =
+            json!([{"name": "odd", "prefixes": ["a: [b]\n", "007", "~/${HOME}"], "bandwidth": "1Mi"}]);
+        let mut link = link(&json!({"sync": {"over": "1d"}})).unwrap();
+        link.credential = pki::FILES.map(|file| (file.into(), format!("the {file}"))).into();
+        Cache { links: vec![link], ..cache(spec) }
+    }
+
+    fn pod(cache: &Cache) -> Value {
+        objects::build(cache, &Default::default()).unwrap().stateful_set.manifest["spec"]["template"].take()
+    }
+
     #[test]
-    fn core_members_get_the_feeds_and_the_links_and_edges_do_not() {
-        let mut cache =
-            cache(json!({"feeds": [{"name": "odd", "prefixes": ["a: [b]\n", "007"], "bandwidth": "1Mi"}]}));
-        cache.links = vec![link(&json!({"sync": {"over": "1d"}})).unwrap()];
-        let objects = objects::build(&cache, &Default::default()).unwrap();
-        let core = settings_in(&objects.stateful_set.manifest["spec"]["template"]["spec"]["containers"][0]);
-        assert_eq!(core.feeds[0].prefixes, Some(vec!["a: [b]\n".into(), "007".into()]));
-        assert_eq!((core.feeds[0].bandwidth, &core.links[0]), (Some(1 << 20), &cache.links[0].settings));
-        // A change to this snapshot rolls every linked cache when the operator is upgraded.
-        let pod = &objects.stateful_set.manifest["spec"]["template"];
-        insta::assert_snapshot!("linked_pod", serde_yaml::to_string(pod).unwrap());
-        assert!(objects.supporting.iter().any(|object| object.name == "sessions-feeds"));
+    fn core_members_get_the_feeds_and_the_links_from_a_secret_and_edges_do_not() {
+        let cache = linked(json!({}));
+        let files = secrets::decode(&secrets::links(&cache).manifest["data"]);
+        let core = settings_with(&pod(&cache)["spec"]["containers"][0], &files[link_file::NAME]);
+        assert_eq!((&core.feeds, &core.links[0]), (&cache.feeds, &cache.links[0].settings));
+        assert_eq!(core.feed_listen.unwrap().port(), 7073);
+        let key = core.links[0].tls.as_ref().unwrap().key.strip_prefix(link_file::DIRECTORY).unwrap();
+        assert_eq!(files[key.to_str().unwrap()], "the tls.key");
 
         let edge = settings_in(&json!(
             Member::edge(&cache, &Default::default(), Ports::of(&cache), false).container
         ));
         assert_eq!((edge.feed_listen, edge.feeds.len(), edge.links.len()), (None, 0, 0));
+    }
+
+    #[test]
+    fn feeds_and_links_leave_the_pod_as_it_is_also_in_a_mesh() {
+        for spec in [json!({}), json!({"template": {"metadata": {"labels": {"istio.io/rev": "stable"}}}})] {
+            assert_eq!(pod(&linked(spec.clone())), pod(&cache(spec)));
+        }
+    }
+
+    #[test]
+    fn a_template_with_its_own_file_of_settings_keeps_it_and_gets_variables() {
+        for mut own in [
+            json!({"env": [{"name": "COVEY_CONFIG", "value": "/mine.yaml"}]}),
+            json!({"args": ["--config=/mine.yaml"]}),
+            json!({"envFrom": [{"configMapRef": {"name": "mine"}}]}),
+        ] {
+            own["name"] = "covey".into();
+            let cache = linked(json!({"template": {"spec": {"containers": [own]}}}));
+            let container = &pod(&cache)["spec"]["containers"][0];
+            assert!(!container["env"].to_string().contains(link_file::NAME), "{container}");
+            assert_eq!(settings_in(container).links, [cache.links[0].settings.clone()]);
+        }
     }
 
     #[test]

@@ -7,6 +7,7 @@ mod field;
 mod kind;
 mod lease;
 mod link;
+mod link_file;
 mod listener;
 mod member;
 mod mesh;

@@ -11,7 +11,7 @@ use serde_json::{Map, Value, json};
 
 use crate::cache::Cache;
 use crate::crd::OtlpProtocol;
-use crate::link::Inbound;
+use crate::link_file::{self, LinkFile};
 use crate::pod::{Container, Named, Port, Spec};
 use crate::site::Site;
 use crate::{pki, resources};
@@ -67,23 +67,23 @@ impl Member {
             durability: cache.durability(),
             token_file: token.as_ref().map(|_| Path::new(TOKEN_DIR).join(TOKEN_KEY)),
             trust_loopback: token.is_some(),
-            feed_listen: (!cache.feeds.is_empty()).then(|| everywhere(FEED_PORT)),
-            feeds: cache.feeds.clone(),
-            links: cache.links.iter().map(|link| link.settings.clone()).collect(),
             ..cache.settings.clone()
         };
+        let reads_file = link_file::is_read(cache);
+        let settings = if reads_file { settings } else { LinkFile::of(cache).laid_over(settings) };
         let mut member = Self::new(cache, pod, settings, ports, "50m");
+        let file = format!("{}/{}", link_file::DIRECTORY, link_file::NAME);
+        member.container.env.extend(reads_file.then(|| Named::variable(link_file::VARIABLE, &file)));
         member.container.env.push(pod_field("COVEY_ADVERTISE", "status.podIP"));
         member.container.ports.push(port("covey-peer", PEER_PORT));
         member.mount(api_credentials(), API_DIR);
         if let Some(secret) = token {
             member.mount(secret_volume("covey-token", &secret, &[TOKEN_KEY]), TOKEN_DIR);
         }
-        member.container.ports.extend((!cache.feeds.is_empty()).then(|| port("covey-feed", FEED_PORT)));
-        for (index, Inbound { settings, secret }) in cache.links.iter().enumerate() {
-            let volume = secret_volume(&format!("covey-link-{index}"), secret, &pki::FILES);
-            member.mount(volume, &Inbound::directory(&settings.name));
-        }
+        // It is declared before there is a feed, so that the first one changes no pod.
+        member.container.ports.extend(has_feed_port(pod).then(|| port("covey-feed", FEED_PORT)));
+        let links = Named::new("covey-links", "secret", json!({"secretName": cache.links_secret()}));
+        member.mount(links, link_file::DIRECTORY);
         if cache.volume_size.is_some() {
             member.add_mount(json!({"name": DATA_VOLUME, "mountPath": DATA_DIR}));
         }
@@ -183,6 +183,11 @@ impl Member {
     }
 }
 
+/// An application may have the feed port for as long as the cache has no feed.
+pub fn has_feed_port(pod: &Spec) -> bool {
+    pod.listener_on(FEED_PORT).is_none()
+}
+
 /// `COVEY_URL`, for the containers beside a member.
 pub fn url(http_port: u16) -> Named {
     Named::variable("COVEY_URL", &format!("http://{}", loopback(http_port)))
@@ -246,7 +251,7 @@ fn loopback(port: u16) -> SocketAddr {
 }
 
 /// Both address families.
-fn everywhere(port: u16) -> SocketAddr {
+pub fn everywhere(port: u16) -> SocketAddr {
     (Ipv6Addr::UNSPECIFIED, port).into()
 }
 
@@ -259,9 +264,17 @@ pub mod tests {
 
     /// The settings that a member would start with in this container.
     pub fn settings_in(container: &Value) -> Settings {
-        let env = container["env"].as_array().unwrap();
-        let variable =
-            |name: &str| Some(env.iter().find(|item| item["name"] == name)?["value"].as_str()?.into());
+        settings_with(container, "{}")
+    }
+
+    /// The same, with this text in the file of settings that the container names.
+    pub fn settings_with(container: &Value, text: &str) -> Settings {
+        let (env, file) = (container["env"].as_array().unwrap(), tempfile::NamedTempFile::new().unwrap());
+        std::fs::write(&file, text).unwrap();
+        let variable = |name: &str| {
+            let value = env.iter().find(|item| item["name"] == name)?["value"].as_str()?;
+            Some(if name == link_file::VARIABLE { file.path().into() } else { value.into() })
+        };
         let no_flags = Flags::augment_args(Command::new("serve")).get_matches_from(["serve"]);
         Flags::from_arg_matches(&no_flags).unwrap().load_with(variable).unwrap()
     }

@@ -106,7 +106,7 @@ spec:
                     type: string
                 type: object
               feeds:
-                description: What other caches may follow. A change rolls the core members.
+                description: What other caches may follow. The core members take a change without a restart.
                 items:
                   properties:
                     bandwidth:

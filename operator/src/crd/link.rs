@@ -52,7 +52,7 @@ pub enum ServiceType {
     LoadBalancer,
 }
 
-/// Which cache follows which feed. A change rolls the cache's core members.
+/// Which cache follows which feed. The cache's core members take a change without a restart.
 #[derive(Clone, Debug, CustomResource, Deserialize, Serialize, JsonSchema)]
 #[kube(
     group = "covey.dev",

@@ -91,7 +91,7 @@ pub struct CacheSpec {
     pub tls: Tls,
     /// A Service for clients that have no member in their pod.
     pub service: ClientService,
-    /// What other caches may follow. A change rolls the core members.
+    /// What other caches may follow. The core members take a change without a restart.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 64), extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["name"]))]
     pub feeds: Vec<Feed>,

@@ -9,6 +9,7 @@ use serde_json::{Map, Value, json};
 use super::Object;
 use crate::cache::Cache;
 use crate::kind::Kind;
+use crate::link_file::{self, LinkFile};
 use crate::pki::{self, Files};
 
 /// The peers' certificates, and when they next need attention.
@@ -30,6 +31,17 @@ pub fn feed(
     let renewal = pki::renew_beside(peers, current, &name, cache.certificate_lifetime, now)?;
     let manifest = json!({"data": encode(&renewal.files)});
     Ok((Object::new(cache, Kind::Secret, &cache.feed_secret(feed), manifest), renewal.due))
+}
+
+/// The members' file of feeds and links, and the links' credentials.
+pub fn links(cache: &Cache) -> Object {
+    links_beside(cache, [(link_file::NAME.into(), LinkFile::of(cache).text())].into())
+}
+
+/// The same Secret with these files, and the credentials laid over them.
+pub fn links_beside(cache: &Cache, mut files: Files) -> Object {
+    files.extend(link_file::credentials(cache));
+    Object::new(cache, Kind::Secret, &cache.links_secret(), json!({"data": encode(&files)}))
 }
 
 /// A Secret's `data`.

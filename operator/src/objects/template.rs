@@ -109,7 +109,8 @@ fn check_clashes(cache: &Cache, pod: &Spec, member: &Member) -> Result<(), Inval
 }
 
 fn traffic(cache: &Cache, pod: &Spec) -> Traffic {
-    let feed_port = |is_used: bool| is_used.then_some(FEED_PORT);
+    // The first feed or link must not change the pod, so the port passes unless it is the application's.
+    let feed_port = |is_used: bool| (is_used || member::has_feed_port(pod)).then_some(FEED_PORT);
     Traffic {
         inbound: [PEER_PORT, OPS_PORT].into_iter().chain(feed_port(!cache.feeds.is_empty())).collect(),
         outbound: [PEER_PORT].into_iter().chain(feed_port(!cache.links.is_empty())).collect(),

@@ -58,6 +58,16 @@ pub async fn sustain(owner: &mut Owner<'_>) {
     }
 }
 
+/// Passes on renewed credentials of links while the cache cannot be reconciled. The members' feeds and links
+/// stay as they are.
+pub async fn sustain_links(owner: &mut Owner<'_>) {
+    let Some(current) = owner.mirrored(Kind::Secret, &owner.cache.links_secret()) else { return };
+    let secret = secrets::links_beside(owner.cache, files(Some(&current)));
+    if let Err(problem) = owner.apply(secret, Some(current)).await {
+        tracing::warn!(%problem, "cannot pass on the links' credentials");
+    }
+}
+
 /// The Secrets that the operator filled for feeds which are gone, or whose authority is.
 pub fn leftovers(owner: &Owner<'_>) -> Vec<(Kind, String)> {
     let cache = owner.cache;

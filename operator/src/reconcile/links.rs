@@ -28,7 +28,7 @@ pub struct Judged {
     pub link: Result<Inbound, Finding>,
 }
 
-/// Fails if a Secret cannot be asked for, as taking its link away would roll the cache for nothing.
+/// Fails if a Secret cannot be asked for, as taking its link away would make the members forget how far it has come.
 pub async fn judge(context: &Context, cache: &Cache) -> Result<Vec<Judged>, Problem> {
     let mut all = Vec::new();
     for object in context.mirror.of_cache(Kind::CacheLink, &cache.namespace, &cache.name) {
@@ -43,7 +43,7 @@ pub async fn judge(context: &Context, cache: &Cache) -> Result<Vec<Judged>, Prob
                     api.get_opt(&link.secret).await.map_err(Problem::api(Kind::Secret, &link.secret))?;
                 let files = secret.map(|secret| secrets::decode(&secret.data["data"])).unwrap_or_default();
                 check_credential(&link, &files)
-                    .map(|()| link)
+                    .map(|()| Inbound { credential: files, ..link })
                     .map_err(|message| (Reason::SecretUnusable, message))
             }
         };

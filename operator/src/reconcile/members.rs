@@ -33,6 +33,15 @@ pub struct Report {
     pub memory_bytes: Option<i64>,
     pub members: Vec<Peer>,
     pub links: Vec<LinkReport>,
+    /// Absent if the member reads its file of settings only at its start, as those of the first release do.
+    pub config: Option<ConfigReport>,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default)]
+pub struct ConfigReport {
+    pub digest: Option<String>,
+    pub refused: bool,
 }
 
 #[derive(Clone, Debug, Default, Deserialize)]
@@ -69,6 +78,11 @@ impl Census {
         let mut census = Self { pods, reports: Vec::new() };
         census.reports = client.ask_all(&census.pods(&Value::Null)).await;
         census
+    }
+
+    /// The pods as Kubernetes has them.
+    pub fn objects(&self) -> impl Iterator<Item = &Value> {
+        self.pods.values()
     }
 
     /// The pods, compared with this StatefulSet.

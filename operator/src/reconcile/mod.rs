@@ -11,6 +11,7 @@ mod links;
 mod members;
 mod owner;
 mod problem;
+mod reload;
 mod report;
 mod roll;
 mod rollout;
@@ -86,23 +87,29 @@ pub async fn reconcile(context: &Context, object: &DynamicObject, receipts: &mut
         Err(problem) if problem.is_race() => return Outcome::Raced,
         Err(problem) => {
             tracing::warn!(%problem, "cannot reconcile");
+            credentials::sustain_links(&mut owner).await;
             let stateful_set = owner.mirrored(Kind::StatefulSet, &cache.name).unwrap_or_default();
             (Applied { stateful_set, ..Applied::default() }, Some(problem))
         }
     };
 
+    let reloading = reload::waiting_for(&cache, &census.reports).filter(|_| problem.is_none());
     let seen = Observation {
         name: object.name_any(),
         generation: object.metadata.generation,
         wanted: cache.spec.replicas,
         pods: census.pods(&applied.stateful_set),
         reports: census.reports,
-        waiting_for: applied.waiting_for,
+        reloading: reloading.is_some(),
+        waiting_for: applied.waiting_for.or(reloading),
         acknowledged: core_pod::is_observed(&applied.stateful_set),
         volumes: applied.volumes,
         problem: problem.as_ref().map(|problem| (problem.reason(), problem.to_string())),
     };
-    let is_current = problem.is_none() && seen.acknowledged && seen.pods.iter().all(|pod| !pod.outdated);
+    let is_current = problem.is_none()
+        && seen.acknowledged
+        && !seen.reloading
+        && seen.pods.iter().all(|pod| !pod.outdated);
     links::publish(context, &cache, &links, &seen.reports, is_current).await;
     match report::publish(context, object, &seen).await {
         Ok(_) if problem.is_some() => Outcome::Failed,
@@ -135,13 +142,14 @@ fn until_next_pass(
 async fn apply(owner: &mut Owner<'_>, object: &DynamicObject, census: &Census) -> Result<Applied, Problem> {
     let cache = owner.cache;
     let certificates_due = credentials::provide(owner).await?;
-    let objects = objects::build(cache, &owner.site().await?)?;
+    let mut objects = objects::build(cache, &owner.site().await?)?;
 
     // Every name is checked before the first write, so that no Service selects a stranger's pods.
     let stateful_set = owner.current(Kind::StatefulSet, &cache.name).await?;
     owner.current(Kind::Service, &objects.peers.name).await?;
+    reload::mark(cache, census, stateful_set.as_ref(), &mut objects.stateful_set);
     let mut supporting = Vec::new();
-    for object in objects.supporting {
+    for object in objects.supporting.into_iter().chain([objects::secrets::links(cache)]) {
         supporting.push((owner.current(object.kind, &object.name).await?, object));
     }
     for (current, object) in supporting {

@@ -52,7 +52,11 @@ impl Namespace {
             spec["template"] = json!({"spec": {"containers": [application()]}});
         }
         self.applying(&Cache::manifest(name, &spec)).run()?;
-        Ok(Cache { namespace: self, name: name.into() })
+        Ok(self.existing_cache(name))
+    }
+
+    pub fn existing_cache(&self, name: &str) -> Cache<'_> {
+        Cache { namespace: self, name: name.into() }
     }
 
     pub fn labelled_pod(name: &str, cache: &str) -> Value {

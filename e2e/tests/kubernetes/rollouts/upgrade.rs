@@ -13,7 +13,7 @@ fn an_upgrade_from_the_last_release_rolls_caches_without_losing_a_key() -> Resul
     let namespace = Cluster::exclusive()?.namespace("upgrade")?;
     install_chart(&chart, &released_image(), "--set replicas=1")?;
     let unpinned = [
-        namespace.cache("three", json!({}))?,
+        namespace.cache("three", json!({"feeds": [{"name": "all"}]}))?,
         namespace.cache("one", json!({"replicas": 1}))?,
         namespace.cache("disk", json!({"replicas": 2, "persistence": {}}))?,
     ];
@@ -35,9 +35,17 @@ fn an_upgrade_from_the_last_release_rolls_caches_without_losing_a_key() -> Resul
     }
 
     // Members of the release tell this operator enough for a roll.
-    pinned.change(json!({"defaultTtl": "1h"}))?;
+    // They cannot reload their feeds, so they are replaced for a new one.
     pinned.expect_successors(&lives[3])?;
+    let before = pinned.lives()?;
+    pinned.change(json!({"feeds": [{"name": "all"}]}))?;
+    pinned.expect_successors(&before)?;
     pinned.assert_filled()?;
+    for pod in ["three-0", "pinned-0"] {
+        let feeds =
+            namespace.kubectl(&format!("exec {pod} --container covey -- /covey feed status")).run()?;
+        assert!(feeds.starts_with("all is open."), "{pod}: {feeds}");
+    }
     assert_eq!(pinned.pods()?["pinned-0"]["spec"]["initContainers"][0]["image"], released_image());
     namespace.pass()
 }

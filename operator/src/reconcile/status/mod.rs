@@ -22,6 +22,8 @@ pub struct Observation {
     pub reports: Vec<Option<Report>>,
     /// What holds up the next step of a roll or of scaling.
     pub waiting_for: Option<String>,
+    /// Some member has yet to read the latest feeds and links.
+    pub reloading: bool,
     /// The StatefulSet's controller has seen its newest spec.
     pub acknowledged: bool,
     pub volumes: Volumes,
@@ -99,7 +101,7 @@ fn change(seen: &Observation, previous: &CacheStatus, ready: i32) -> Option<Reas
         Some(Reason::Creating)
     } else if !outdated && ((edited && miscounted && !was(Reason::RollingUpdate)) || was(Reason::Scaling)) {
         Some(Reason::Scaling)
-    } else if outdated || !seen.acknowledged || was(Reason::RollingUpdate) {
+    } else if outdated || seen.reloading || !seen.acknowledged || was(Reason::RollingUpdate) {
         Some(Reason::RollingUpdate)
     } else if seen.pods.len() as i32 > seen.wanted || seen.waiting_for.is_some() {
         Some(Reason::Scaling)
