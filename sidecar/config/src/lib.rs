@@ -2,12 +2,15 @@
 //!
 //! The operator shares this crate, so that both sides agree on names, units and limits.
 
+mod expand;
+mod file;
 mod layers;
 mod links;
 mod memory;
 mod rules;
 mod scope;
 mod settings;
+mod strays;
 pub mod text;
 mod units;
 mod value;
@@ -18,4 +21,5 @@ pub use memory::PROGRAM_MEMORY;
 pub use rules::{Conflict, LARGEST_VALUE};
 pub use scope::{SyncScope, format_time};
 pub use settings::{Durability, LogFormat, Role, Settings, WhenFull};
+pub use strays::stray_variables;
 pub use units::{ParseError, format_duration, format_size, parse_duration, parse_size};

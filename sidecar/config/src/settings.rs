@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::expand::Variables;
 use crate::links::{Feed, Link};
 use crate::units::ParseError;
 use crate::value::{Shape, Value};
@@ -18,6 +19,7 @@ pub(crate) struct Row {
     pub help: &'static str,
     pub placeholder: &'static str,
     pub shape: Shape,
+    pub expand: fn(&str, Variables) -> Result<String, ParseError>,
     pub get: fn(&Settings) -> String,
     pub set: fn(&mut Settings, &str) -> Result<(), ParseError>,
 }
@@ -47,6 +49,7 @@ macro_rules! settings {
             help: concat!($($help),+),
             placeholder: <$kind as Value>::PLACEHOLDER,
             shape: <$kind as Value>::SHAPE,
+            expand: <$kind as Value>::expand,
             get: |settings| settings.$field.text(),
             set: |settings, text| Value::parse(text).map(|value| settings.$field = value),
         },)+)+];
@@ -177,7 +180,7 @@ impl Settings {
     }
 }
 
-fn host_name() -> String {
+pub(crate) fn host_name() -> String {
     hostname::get().ok().and_then(|name| name.into_string().ok()).unwrap_or_else(|| "localhost".into())
 }
 

@@ -9,6 +9,7 @@ use std::time::Duration;
 use serde::de::{self, Deserializer};
 use serde::{Deserialize, Serializer};
 
+use crate::expand::{self, Variables};
 use crate::units::{ParseError, format_duration, format_size, parse_duration, parse_size};
 
 /// How a value is spelled on the command line and in the file.
@@ -27,6 +28,11 @@ pub(crate) trait Value: Sized {
     const SHAPE: Shape = Shape::Scalar;
 
     fn parse(text: &str) -> Result<Self, ParseError>;
+
+    /// From what was typed to what `parse` is given.
+    fn expand(typed: &str, variables: Variables) -> Result<String, ParseError> {
+        expand::variables(typed, variables)
+    }
 
     /// Text that `parse` reads back.
     fn text(&self) -> String;
@@ -62,6 +68,10 @@ impl Value for PathBuf {
 
     fn parse(text: &str) -> Result<Self, ParseError> {
         Ok(text.into())
+    }
+
+    fn expand(typed: &str, variables: Variables) -> Result<String, ParseError> {
+        expand::path(typed, variables)
     }
 
     fn text(&self) -> String {
@@ -174,6 +184,10 @@ impl<T: Value> Value for Option<T> {
         if text.trim().is_empty() { Ok(None) } else { T::parse(text).map(Some) }
     }
 
+    fn expand(typed: &str, variables: Variables) -> Result<String, ParseError> {
+        T::expand(typed, variables)
+    }
+
     fn text(&self) -> String {
         self.as_ref().map(T::text).unwrap_or_default()
     }
@@ -209,6 +223,14 @@ impl<'de, T: Value> de::Visitor<'de> for Visitor<T> {
 
     fn visit_u64<E: de::Error>(self, value: u64) -> Result<T, E> {
         self.visit_str(&value.to_string())
+    }
+
+    fn visit_i64<E: de::Error>(self, value: i64) -> Result<T, E> {
+        self.visit_str(&value.to_string())
+    }
+
+    fn visit_f64<E: de::Error>(self, value: f64) -> Result<T, E> {
+        self.visit_str(&format!("{value:?}"))
     }
 
     fn visit_unit<E: de::Error>(self) -> Result<T, E> {

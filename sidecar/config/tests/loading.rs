@@ -140,3 +140,56 @@ fn guarded_or_trusted_listeners_may_face_the_network() {
         load(flags, &[], b"").unwrap();
     }
 }
+
+#[test]
+fn every_error_in_a_file_names_its_line() {
+    for (file, line, cause) in [
+        ("maxmemory: 1Gi\n", 1, "did you mean `maxMemory`"),
+        ("- a\n", 1, "key: value"),
+        ("name: a\n\nname: b\n", 3, "duplicate"),
+        ("name: a\n# note\nmaxMemory: 256\n", 3, "unit"),
+        ("---\n---\nname: a\nthreads: -1\n", 4, "not a count"),
+        ("name: a\ndefaultTtl: 1.5\n", 2, "30s"),
+        ("seeds:\n  - a:1\ntlsCert: a\n", 3, "--tls-key is missing"),
+        ("name: a\ncluster: ${ZONE}\n", 2, "ZONE, which is not set"),
+        ("name: a\n---\ncluster: b\n", 3, "one document"),
+        ("name: a\ncluster: \u{1a}\n", 2, "control character"),
+        ("name: a\nseeds:\n\t- a:1\n", 3, "cannot start any token"),
+        ("name: a\nfeeds:\n  - name: a\n    prefix: b\n", 4, "prefixes"),
+        ("name: a\nfeeds: [{name: A}]\n", 2, "no name"),
+    ] {
+        let message = load("", &[], file.as_bytes()).unwrap_err().to_string();
+        let parts = ["covey.yaml", &format!("line {line}"), cause];
+        assert!(parts.iter().all(|part| message.contains(part)), "{file:?}: {message}");
+    }
+    // The file is not blamed for a flag.
+    let message = load("--max-memory 256", &[], b"maxMemory: 1Gi").unwrap_err().to_string();
+    assert!(!message.contains("covey.yaml"), "{message}");
+}
+
+#[test]
+fn every_layer_is_expanded_and_a_variables_value_stays_text() {
+    let file = "dataDir: ~/covey\nmaxMemory: ${SIZE}\ntlsName: ${ODD} # ${UNSET}\nseeds:\n  - ${ZONE}:1\n\
+        feedListen: 127.0.0.1:1\nfeeds: [{name: a, prefixes: ['${ZONE}']}]\n\
+        links: [{name: a, feed: a, endpoints: ['$ZONE:1'], tls: {cert: ~/a, key: b, ca: c}}]\n";
+    let variables = [
+        ("HOME", "/home/ada"),
+        ("SIZE", "1Gi"),
+        ("ODD", "a\ninsecure: true"),
+        ("ZONE", "east"),
+        ("COVEY_NAME", "in-${ZONE}"),
+    ];
+    let settings = load("--token-file=~/token", &variables, file.as_bytes()).unwrap();
+    assert_eq!(
+        [settings.data_dir, settings.token_file],
+        ["/home/ada/covey", "/home/ada/token"].map(|path| Some(path.into()))
+    );
+    assert_eq!((&*settings.name, settings.max_memory, &*settings.seeds[0]), ("in-east", 1 << 30, "east:1"));
+    assert_eq!((settings.tls_name.as_deref(), settings.insecure), (Some("a\ninsecure: true"), false));
+    assert_eq!(settings.feeds[0].prefixes, Some(vec!["${ZONE}".into()]));
+    let link = &settings.links[0];
+    assert_eq!(
+        (&*link.endpoints[0], link.tls.as_ref().unwrap().cert.to_str()),
+        ("east:1", Some("/home/ada/a"))
+    );
+}
