@@ -24,7 +24,7 @@ webhook:
   timeoutSeconds: 10
   certificateLifetime: 90d
 
-# An OTLP/gRPC receiver for the operator's own spans, such as http://otel-collector:4317.
+# An OTLP receiver for the operator's own spans and metrics, such as http://otel-collector:4317.
 otlpEndpoint: ""
 
 monitoring:

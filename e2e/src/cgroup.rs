@@ -1,4 +1,4 @@
-//! A memory cgroup of a test's own, below the one that the test runs in. It needs root and cgroup v1.
+//! A cgroup of a test's own, below the one that the test runs in. It needs root and cgroup v1.
 
 use std::fs;
 use std::path::PathBuf;
@@ -10,14 +10,29 @@ use anyhow::{Context, Result};
 pub struct Cgroup(PathBuf);
 
 impl Cgroup {
+    /// With a limit on memory.
     pub fn new(mebibytes: u64) -> Result<Self> {
-        let groups = fs::read_to_string("/proc/self/cgroup")?;
-        let own = groups.lines().find_map(|line| line.split_once(":memory:")).context("no cgroup v1")?.1;
-        let cgroup =
-            Self(format!("/sys/fs/cgroup/memory{own}/covey-test-{:08x}", rand::random::<u32>()).into());
-        fs::create_dir(&cgroup.0)?;
+        let cgroup = Self::under("memory")?;
         fs::write(cgroup.0.join("memory.swappiness"), "0")?;
         cgroup.resize(mebibytes).map(|()| cgroup)
+    }
+
+    /// With a limit on processes and threads.
+    pub fn of_tasks(most: u32) -> Result<Self> {
+        let cgroup = Self::under("pids")?;
+        cgroup.limit_tasks(most).map(|()| cgroup)
+    }
+
+    fn under(controller: &str) -> Result<Self> {
+        let (groups, field) = (fs::read_to_string("/proc/self/cgroup")?, format!(":{controller}:"));
+        let own = groups.lines().find_map(|line| line.split_once(&field)).context("no cgroup v1")?.1;
+        let path = format!("/sys/fs/cgroup/{controller}{own}/covey-test-{:08x}", rand::random::<u32>());
+        fs::create_dir(&path)?;
+        Ok(Self(path.into()))
+    }
+
+    pub fn limit_tasks(&self, most: u32) -> Result<()> {
+        Ok(fs::write(self.0.join("pids.max"), most.to_string())?)
     }
 
     pub fn resize(&self, mebibytes: u64) -> Result<()> {

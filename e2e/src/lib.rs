@@ -15,6 +15,7 @@ pub mod member;
 pub mod namespace;
 pub mod network;
 pub mod otlp;
+pub mod pipe;
 pub mod port;
 pub mod program;
 pub mod proxy;

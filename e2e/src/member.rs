@@ -24,6 +24,7 @@ pub struct Member {
     pub ops: Client,
     api: Client,
     program: Option<PathBuf>,
+    script: Option<String>,
     arguments: Vec<String>,
     variables: Vec<(String, String)>,
     process: Option<Process>,
@@ -41,6 +42,7 @@ impl Member {
             ops: Client::new(ops),
             api: Client::new(http),
             program: None,
+            script: None,
             arguments: Vec::new(),
             variables: Vec::new(),
             process: None,
@@ -78,6 +80,12 @@ impl Member {
     /// Sets the binary for the next start. `None` is this build's.
     pub fn program(&mut self, binary: Option<&Path>) -> &mut Self {
         self.program = binary.map(Path::to_owned);
+        self
+    }
+
+    /// Has each start go through a shell, which first runs `script` in the member's directory.
+    pub fn after_shell(&mut self, script: &str) -> &mut Self {
+        self.script = Some(format!("cd '{}'; {script}", self.directory().display()));
         self
     }
 
@@ -119,14 +127,22 @@ impl Member {
         self.ports[1].address()
     }
 
+    pub fn ops_address(&self) -> SocketAddr {
+        self.ports[2].address()
+    }
+
     /// Starts the process and waits for nothing.
     pub fn spawn(&mut self) -> Result<()> {
         ensure!(self.process.is_none(), "{} is running already", self.name);
-        let mut command = program::command_of(&self.program.clone().map_or_else(program::binary, Ok)?);
+        let binary = self.program.clone().map_or_else(program::binary, Ok)?;
+        let mut command = match &self.script {
+            Some(script) => program::after_shell(script, &std::path::absolute(binary)?),
+            None => program::command_of(&binary),
+        };
         command.arg("serve").args(&self.arguments).envs(self.variables.clone());
         self.process = Some(Process::spawn(command, &self.directory().join("log"))?);
         // Pooled connections led to the previous process.
-        (self.api, self.ops) = (Client::new(self.http_address()), Client::new(self.ports[2].address()));
+        (self.api, self.ops) = (Client::new(self.http_address()), Client::new(self.ops_address()));
         Ok(())
     }
 

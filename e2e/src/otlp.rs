@@ -28,6 +28,7 @@ pub struct Span {
     pub span_id: Vec<u8>,
     /// Empty for the root of a trace.
     pub parent_span_id: Vec<u8>,
+    pub trace_state: String,
     pub attributes: BTreeMap<String, String>,
     pub resource: BTreeMap<String, String>,
 }
@@ -112,6 +113,7 @@ impl Store {
                 trace_id: span.trace_id,
                 span_id: span.span_id,
                 parent_span_id: span.parent_span_id,
+                trace_state: span.trace_state,
                 attributes: as_text(span.attributes),
                 resource: resource.clone(),
             }));

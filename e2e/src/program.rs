@@ -41,6 +41,13 @@ pub fn command_of(binary: &Path) -> Command {
     command
 }
 
+/// A program that a shell becomes once it has run `script`, which may set limits and redirect streams.
+pub fn after_shell(script: &str, binary: &Path) -> Command {
+    let mut command = command_of(Path::new("sh"));
+    command.arg("-ec").arg(format!("{script}; exec \"$0\" \"$@\"")).arg(binary);
+    command
+}
+
 /// Killed when dropped.
 #[derive(Debug)]
 pub struct Process {

@@ -1,5 +1,7 @@
-//! The operator's two ports.
+//! The operator's two ports. One that is full closes its oldest connection, so that idle clients keep out
+//! neither a probe nor the API server.
 
+use std::collections::VecDeque;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,11 +15,10 @@ use rustls::ServerConfig;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
-use tokio::task::JoinSet;
+use tokio::task::JoinHandle;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
-/// Beyond this, new connections wait in the kernel.
 const MAX_CONNECTIONS: usize = 512;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// Longer than the API server keeps an idle connection, so that it never reuses one that is being closed.
@@ -60,14 +61,19 @@ async fn accept<F>(mut listener: TcpListener, connection: impl Fn(TcpStream) -> 
 where
     F: Future<Output = ()> + Send + 'static,
 {
-    let mut connections = JoinSet::new();
+    let mut connections = VecDeque::<JoinHandle<()>>::new();
     loop {
-        tokio::select! {
-            (stream, _) = Listener::accept(&mut listener), if connections.len() < MAX_CONNECTIONS => {
-                connections.spawn(connection(stream));
-            }
-            Some(_) = connections.join_next() => {}
+        let (stream, _) = Listener::accept(&mut listener).await;
+        // Half of the open files stay for the calls to the API server and to members.
+        let most = MAX_CONNECTIONS.min(covey_process::descriptors::allowed() / 4);
+        connections.retain(|task| !task.is_finished());
+        while connections.len() >= most
+            && let Some(oldest) = connections.pop_front()
+        {
+            oldest.abort();
+            let _ = oldest.await;
         }
+        connections.push_back(tokio::spawn(connection(stream)));
     }
 }
 

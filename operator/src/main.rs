@@ -21,10 +21,10 @@ mod reconcile;
 mod resources;
 mod run;
 mod site;
-mod telemetry;
 mod webhook;
 
-use std::io::Write;
+use std::io::{ErrorKind, Write};
+use std::process::ExitCode;
 
 use clap::Parser;
 
@@ -42,26 +42,23 @@ enum Command {
     },
 }
 
-fn main() -> anyhow::Result<()> {
-    match Command::parse() {
-        Command::Crds { only } => {
-            let wanted =
-                crd::PLURALS.into_iter().filter(|plural| only.as_ref().is_none_or(|only| only == plural));
-            let manifests: Vec<_> = wanted.map(crd::manifest).collect::<Result<_, _>>()?;
-            Ok(std::io::stdout().write_all(manifests.join("---\n").as_bytes())?)
-        }
-        Command::Run(options) => {
-            // A task that has panicked would stay dead behind healthy probes, however this was built.
-            let report = std::panic::take_hook();
-            std::panic::set_hook(Box::new(move |panic| {
-                report(panic);
-                std::process::abort();
-            }));
-            // The work is waiting on the API server, so the node's core count is no guide.
-            let runtime =
-                tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?;
-            let _telemetry = runtime.block_on(async { telemetry::Telemetry::start() });
-            runtime.block_on(run::run(options))
-        }
+fn main() -> ExitCode {
+    covey_process::prepare();
+    let outcome = match Command::parse() {
+        Command::Crds { only } => print_crds(only.as_deref()),
+        Command::Run(options) => run::main(&options),
+    };
+    let Err(error) = outcome else { return ExitCode::SUCCESS };
+    covey_process::stderr::last_words(&format!("error: {error:#}"));
+    ExitCode::FAILURE
+}
+
+fn print_crds(only: Option<&str>) -> anyhow::Result<()> {
+    let wanted = crd::PLURALS.into_iter().filter(|plural| only.is_none_or(|only| only == *plural));
+    let manifests: Vec<_> = wanted.map(crd::manifest).collect::<Result<_, _>>()?;
+    match std::io::stdout().write_all(manifests.join("---\n").as_bytes()) {
+        // The reader has what it wants, as in `covey-operator crds | head`.
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
+        written => Ok(written?),
     }
 }

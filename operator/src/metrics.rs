@@ -1,5 +1,7 @@
 //! What the operator counts. Every label comes from a fixed set.
 
+use std::sync::Arc;
+
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
@@ -12,7 +14,7 @@ type Labelled = Family<[(&'static str, String); 1], Counter>;
 
 #[derive(Debug)]
 pub struct Metrics {
-    registry: Registry,
+    pub registry: Arc<Registry>,
     reconciles: Labelled,
     writes: Labelled,
     injections: Labelled,
@@ -35,7 +37,8 @@ impl Metrics {
             (Histogram::new(exponential_buckets(0.001, 4.0, 8)), Gauge::default());
         registry.register("reconcile_seconds", "The length of a reconciliation", reconcile_seconds.clone());
         registry.register("leader", "1 while this replica holds the Lease", leader.clone());
-        Self { registry, reconciles, writes, injections, reconcile_seconds, leader }
+        covey_process::stderr::register(&mut registry);
+        Self { registry: registry.into(), reconciles, writes, injections, reconcile_seconds, leader }
     }
 
     pub fn reconciled(&self, result: &'static str, took: std::time::Duration) {

@@ -4,9 +4,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context as _;
+use clap::Args;
+use covey_config::LogFormat;
+use covey_process::otlp::Pusher;
+use covey_process::threads::Threads;
+use covey_process::{Service, Signals, Telemetry};
 use kube::{Api, Client};
-use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;
+use tracing::Level;
 
 use crate::lease::Election;
 use crate::metrics::Metrics;
@@ -17,7 +22,7 @@ use crate::{controller, listener, ops, pki};
 /// How long the webhook still answers after SIGTERM, while its Service stops sending requests here.
 const DRAIN: Duration = Duration::from_secs(3);
 
-#[derive(Debug, clap::Args)]
+#[derive(Debug, Args)]
 pub struct Options {
     /// The image of members whose cache sets no spec.image
     #[arg(long, env = "COVEY_OPERATOR_MEMBER_IMAGE")]
@@ -46,11 +51,33 @@ pub struct Options {
     webhook_certificate_lifetime: Duration,
 }
 
-pub async fn run(options: Options) -> anyhow::Result<()> {
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+pub fn main(options: &Options) -> anyhow::Result<()> {
+    let service = Service::new("covey-operator", &options.identity).with_logs_in_spans();
+    let _telemetry = Telemetry::start(&service, LogFormat::Auto, Level::INFO);
+    warn_of_stray_variables();
+    covey_process::descriptors::raise_limit();
+    // The work is waiting on the API server, so the node's core count is no guide.
+    let runtime = Threads { workers: 2, blocking: 1, others: 0 }.start()?;
+    let outcome = runtime.block_on(run(options, &service));
+    // A DNS lookup cannot be cancelled, and must not hold up the exit.
+    runtime.shutdown_timeout(Duration::from_millis(200));
+    outcome
+}
+
+fn warn_of_stray_variables() {
+    let command = Options::augment_args(clap::Command::new("run"));
+    let known: Vec<_> = command.get_arguments().filter_map(|flag| flag.get_env()?.to_str()).collect();
+    for warning in covey_config::stray_variables("COVEY_OPERATOR_", &known, std::env::vars_os()) {
+        tracing::warn!("{warning}");
+    }
+}
+
+async fn run(options: &Options, service: &Service) -> anyhow::Result<()> {
+    let mut signals = Signals::catch()?.ignoring_hangups()?;
     let client =
         Client::try_default().await.context("cannot reach Kubernetes; run in a pod or set KUBECONFIG")?;
     let metrics = Arc::new(Metrics::new());
+    let pusher = Pusher::start(service, metrics.registry.clone());
     let mut tasks = JoinSet::new();
 
     let mut certificate = None;
@@ -76,14 +103,19 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         Election::new(Api::default_namespaced(client.clone()), &options.name, &options.identity);
     tracing::info!(version = env!("CARGO_PKG_VERSION"), namespaces = ?options.watch_namespaces, "started");
     tokio::select! {
-        () = lead(&mut election, &client, &options, &metrics) => anyhow::bail!("the controller stopped"),
+        () = lead(&mut election, &client, options, &metrics) => anyhow::bail!("the controller stopped"),
         ended = tasks.join_next() => anyhow::bail!("a listener stopped: {ended:?}"),
-        _ = terminate.recv() => {}
-        _ = interrupt.recv() => {}
+        () = signals.next() => {}
     }
     tracing::info!("stopping");
-    tokio::join!(election.resign(), tokio::time::sleep(DRAIN));
-    Ok(())
+    let stop = async {
+        tokio::join!(election.resign(), tokio::time::sleep(DRAIN));
+        pusher.finish().await;
+    };
+    tokio::select! {
+        () = stop => Ok(()),
+        () = signals.next() => anyhow::bail!("stopped by a second signal; the Lease may be left to expire"),
+    }
 }
 
 /// Reconciles for as long as this replica holds the Lease, each time that it does.
@@ -104,8 +136,10 @@ async fn lead(election: &mut Election, client: &Client, options: &Options, metri
             Box::pin(controller::run(context, *scope))
         });
         tokio::select! {
-            _ = futures::future::select_all(controllers) => return,
+            // A process that was frozen must find its Lease gone before it goes on with a pass.
+            biased;
             () = election.hold() => tracing::warn!("lost the Lease; standing by"),
+            _ = futures::future::select_all(controllers) => return,
         }
         metrics.leader.set(0);
     }

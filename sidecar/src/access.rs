@@ -48,13 +48,13 @@ impl Tokens {
             return Err(file.unusable("it holds no token; make one with `openssl rand -hex 32`"));
         }
         // This also keeps a comment from becoming a token that anyone could guess.
-        if tokens
-            .iter()
-            .any(|token| token.starts_with('#') || !token.bytes().all(|byte| byte.is_ascii_graphic()))
-        {
-            return Err(
-                file.unusable("each line must be one token of printable ASCII, without spaces or comments")
-            );
+        let is_unfit =
+            |token: &str| token.starts_with('#') || !token.bytes().all(|byte| byte.is_ascii_graphic());
+        if let Some(index) = file.text.lines().map(str::trim).position(is_unfit) {
+            return Err(file.unusable(format!(
+                "line {} is no token; each line must be one token of printable ASCII, without spaces or comments",
+                index + 1
+            )));
         }
         Ok(Self(tokens))
     }

@@ -10,6 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use libmimalloc_sys::{mi_collect, mi_option_set, mi_option_set_default, mi_option_t};
 use mimalloc::MiMalloc;
+use rustix::process::{Resource, getrlimit};
 
 #[global_allocator]
 static ALLOCATOR: Allocator = Allocator { buffers: AtomicUsize::new(0), most_unclassed: AtomicUsize::new(0) };
@@ -91,30 +92,52 @@ unsafe impl GlobalAlloc for Allocator {
 
 /// `mi_option_purge_delay` in mimalloc.h, for which the bindings have no name.
 const PURGE_DELAY: mi_option_t = 15;
+/// `mi_option_arena_reserve`, in KiB. The default of a gibibyte would leave the store little of a limited
+/// address space.
+const ARENA_RESERVE: mi_option_t = 23;
+const SMALL_ARENA: std::ffi::c_long = 64 << 10;
 /// By default freed memory is kept for a second, in which a busy cache can write itself anew.
 const PURGE_DELAY_MILLIS: std::ffi::c_long = 10;
 
-/// Runs before `main`, since Rust's own start-up allocates and would already take huge pages.
+/// Runs before `main`, since Rust's own start-up allocates and would already take huge pages and an arena.
 #[cfg(target_os = "linux")]
 #[allow(unsafe_code)]
 #[used]
-// SAFETY: the section holds pointers to C functions, and this one makes a system call and nothing else.
+// SAFETY: the section holds pointers to C functions, and this one neither allocates nor unwinds.
 #[unsafe(link_section = ".init_array")]
 static BEGIN_SMALL: extern "C" fn() = {
     extern "C" fn begin_small() {
         let _ = rustix::thread::disable_transparent_huge_pages(true);
+        if address_limit().is_some() {
+            // SAFETY: as in `configure`.
+            unsafe { mi_option_set(ARENA_RESERVE, SMALL_ARENA) };
+            // SAFETY: this too stores a number. Without it glibc reserves 64 MiB for each thread.
+            #[cfg(target_env = "gnu")]
+            unsafe {
+                libc::mallopt(libc::M_ARENA_MAX, 1)
+            };
+        }
     }
     begin_small
 };
+
+/// The lower of the limits on the address space and on the data segment, which counts private mappings too.
+pub fn address_limit() -> Option<usize> {
+    let limits = [Resource::As, Resource::Data].map(|resource| getrlimit(resource).current);
+    limits.into_iter().flatten().min()?.try_into().ok()
+}
 
 /// Must be called before a second thread starts.
 #[allow(unsafe_code)]
 pub fn configure() {
     // SAFETY: this stores a number in a table, after checking its index. No other thread reads it yet.
     unsafe { mi_option_set_default(PURGE_DELAY, PURGE_DELAY_MILLIS) };
-    // A kernel that refuses costs speed, and nothing else.
+    // Small arenas are soon followed by others, which only a ban on the whole process covers.
     #[cfg(target_os = "linux")]
-    let _ = leave_huge_pages_to_the_store();
+    if address_limit().is_none() {
+        // A kernel that refuses costs speed, and nothing else.
+        let _ = leave_huge_pages_to_the_store();
+    }
 }
 
 /// Under a small memory limit, spends some speed on keeping less. Must be called before a second thread starts.

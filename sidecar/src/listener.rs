@@ -1,5 +1,6 @@
 //! The life of a port: how many connections it takes, and how it stops.
 
+use std::collections::VecDeque;
 use std::io;
 use std::pin::pin;
 use std::time::Duration;
@@ -10,11 +11,12 @@ use futures::{Stream, StreamExt};
 use prometheus_client::metrics::gauge::Gauge;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::task::JoinSet;
+use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-use crate::budget::{Budget, Busy, Use};
+use crate::budget::{Budget, Busy, Share, Use};
+use crate::descriptors::{self, Descriptor};
 use crate::telemetry::Fault;
 
 /// How long running requests may delay a stop.
@@ -31,10 +33,14 @@ const MOST_UNREAD: usize = 256 << 10;
 #[derive(Clone, Copy, Debug)]
 pub enum Crowd {
     Connections,
+    Descriptors,
     Buffers(Busy),
 }
 
 /// Owns the connections of one port. Dropping it ends them.
+///
+/// A port that is full refuses the newcomer, except for the ops port, which closes its oldest connection: a
+/// probe that is refused gets the member killed.
 #[derive(Debug)]
 pub struct Listener {
     max_connections: usize,
@@ -42,12 +48,16 @@ pub struct Listener {
     purpose: Use,
     open: Gauge,
     connections: JoinSet<()>,
+    /// The ops port's connections, oldest first.
+    arrivals: VecDeque<AbortHandle>,
+    has_lacked_descriptors: bool,
 }
 
 impl Listener {
     pub fn new(max_connections: usize, budget: &Budget, purpose: Use) -> Self {
         let (budget, open) = (budget.clone(), Gauge::default());
-        Self { max_connections, budget, purpose, open, connections: JoinSet::new() }
+        let (connections, arrivals) = Default::default();
+        Self { max_connections, budget, purpose, open, connections, arrivals, has_lacked_descriptors: false }
     }
 
     /// Shows the number of connections in a metric.
@@ -69,20 +79,18 @@ impl Listener {
                 Some(_) = self.connections.join_next() => {}
                 accepted = incoming.next() => match accepted {
                     None => return,
-                    Some(Ok(stream)) if self.connections.len() >= self.max_connections => {
-                        refuse(stream, Crowd::Connections);
-                    }
-                    Some(Ok(stream)) => match self.budget.connect(self.purpose) {
-                        Err(busy) => refuse(stream, Crowd::Buffers(busy)),
-                        Ok(share) => {
+                    Some(Ok(stream)) => match self.find_room().await {
+                        Err(crowd) => refuse(stream, crowd),
+                        Ok(room) => {
                             fault.ends();
                             let recalled = self.budget.recalled(self.purpose);
                             // Boxed, or the task would have room for the connection twice.
                             let connection = Box::pin(admit(stream));
-                            self.connections.spawn(async move {
-                                let _paid = share;
+                            let task = self.connections.spawn(async move {
+                                let _paid = room;
                                 select(connection, pin!(recalled)).await;
                             });
+                            self.arrivals.extend((self.purpose == Use::Ops).then_some(task));
                         }
                     },
                     Some(Err(error)) => {
@@ -95,6 +103,42 @@ impl Listener {
             }
             self.open.set(self.connections.len() as i64);
         }
+    }
+
+    async fn find_room(&mut self) -> Result<(Share, Option<Descriptor>), Crowd> {
+        let descriptor = if self.purpose == Use::Ops {
+            self.close_oldest(self.max_connections.min(descriptors::most(Use::Ops))).await;
+            None
+        } else if self.connections.len() >= self.max_connections {
+            return Err(Crowd::Connections);
+        } else {
+            Some(Descriptor::take(self.purpose).ok_or_else(|| self.lack_descriptors())?)
+        };
+        Ok((self.budget.connect(self.purpose).map_err(Crowd::Buffers)?, descriptor))
+    }
+
+    /// Returns once there are fewer than `most`.
+    async fn close_oldest(&mut self, most: usize) {
+        while self.connections.len() >= most {
+            self.arrivals.retain(|task| !task.is_finished());
+            if self.arrivals.len() >= most
+                && let Some(oldest) = self.arrivals.pop_front()
+            {
+                oldest.abort();
+            }
+            self.connections.join_next().await;
+        }
+        self.arrivals.retain(|task| !task.is_finished());
+    }
+
+    fn lack_descriptors(&mut self) -> Crowd {
+        if !std::mem::replace(&mut self.has_lacked_descriptors, true) {
+            tracing::warn!(
+                connections = descriptors::most(self.purpose),
+                "refusing connections beyond what the limit on open files allows; raise it (ulimit -n)"
+            );
+        }
+        Crowd::Descriptors
     }
 
     /// As [`Listener::accept`] until `stop`. Once this has returned, no request is running and none will

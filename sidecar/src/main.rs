@@ -6,18 +6,18 @@ mod budget;
 mod cache;
 mod cli;
 mod container;
-mod crypto;
+mod descriptors;
 mod dialect;
 mod discovery;
 mod disk;
 mod grpc;
 mod http;
 mod hub;
+mod inode;
 mod link;
 mod listener;
 mod member;
 mod ops;
-mod panics;
 mod peer;
 mod reload;
 mod resp;
@@ -27,6 +27,6 @@ mod tls;
 
 fn main() -> std::process::ExitCode {
     allocator::configure();
-    panics::make_fatal();
+    covey_process::prepare();
     cli::main()
 }

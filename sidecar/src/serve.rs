@@ -9,18 +9,18 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use covey_config::{Flags, Settings};
+use covey_process::Signals;
+use covey_process::otlp::Pusher;
+use covey_process::threads::Threads;
 use prometheus_client::registry::Registry;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use socket2::{Domain, Socket, Type};
 use tokio::net::TcpListener;
-use tokio::runtime::Builder;
-use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::budget::Budget;
 use crate::cache::Cache;
-use crate::container::Container;
+use crate::container::{Container, TooFewAddresses};
 use crate::discovery::{Discovery, DiscoveryError};
 use crate::disk::Unwritten;
 use crate::http::server::{Server, Traffic};
@@ -29,12 +29,16 @@ use crate::link::{Credentials, Runner};
 use crate::member::{Member, StartError};
 use crate::ops::{self, Ops, Subject};
 use crate::reload::Reloader;
-use crate::resp;
 use crate::tls::Tls;
 use crate::tls::reload::SecretError;
+use crate::{descriptors, resp, telemetry};
 
 /// A sidecar shares its node, and more threads than this mostly add wake-ups.
 const MOST_DEFAULT_THREADS: usize = 4;
+/// Two imports may each keep one while they wait for their clients. The third serves work that ends by itself.
+const BLOCKING_THREADS: usize = 3;
+/// For the disk, the container and multicast DNS.
+const OWN_THREADS: usize = 3;
 const BACKLOG: i32 = 4096;
 
 #[derive(Debug, thiserror::Error)]
@@ -47,6 +51,10 @@ pub enum ServeError {
     Process(io::Error),
     #[error("stopped by a second signal; the last writes may not have reached a peer or the disk")]
     Interrupted,
+    #[error(transparent)]
+    Descriptors(#[from] descriptors::TooFew),
+    #[error(transparent)]
+    Addresses(#[from] TooFewAddresses),
     #[error(transparent)]
     Secret(#[from] SecretError),
     #[error(transparent)]
@@ -83,38 +91,19 @@ pub fn run(
     threads: Option<usize>,
     main: impl AsyncFnOnce(Signals) -> Result<(), ServeError>,
 ) -> Result<(), ServeError> {
-    // The usual soft limit of 1024 is below --max-connections. If this fails, the listeners will say so.
-    let files = getrlimit(Resource::Nofile);
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
-
+    covey_process::descriptors::raise_limit();
+    descriptors::check()?;
     let cpus = || std::thread::available_parallelism().map_or(1, |cpus| cpus.get().min(MOST_DEFAULT_THREADS));
-    let runtime = match threads.unwrap_or_else(cpus) {
-        1 => Builder::new_current_thread().enable_all().build(),
-        threads => Builder::new_multi_thread().worker_threads(threads).enable_all().build(),
+    let workers = match threads.unwrap_or_else(cpus) {
+        1 => 0,
+        threads => threads,
     };
-    let runtime = runtime.map_err(ServeError::Process)?;
+    let threads = Threads { workers, blocking: BLOCKING_THREADS, others: OWN_THREADS };
+    let runtime = threads.start().map_err(ServeError::Process)?;
     let outcome = runtime.block_on(async { main(Signals::catch().map_err(ServeError::Process)?).await });
     // A DNS lookup cannot be cancelled, and must not hold up the exit.
     runtime.shutdown_timeout(Duration::from_millis(200));
     outcome
-}
-
-/// SIGTERM and SIGINT.
-#[derive(Debug)]
-pub struct Signals([Signal; 2]);
-
-impl Signals {
-    fn catch() -> io::Result<Self> {
-        Ok(Self([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]))
-    }
-
-    pub async fn next(&mut self) {
-        let [terminate, interrupt] = &mut self.0;
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-        }
-    }
 }
 
 /// A member with its listeners.
@@ -124,6 +113,7 @@ pub struct Running {
     http: AbortOnDropHandle<()>,
     resp: Option<AbortOnDropHandle<()>>,
     links: Runner,
+    metrics: Pusher,
     _ops: AbortOnDropHandle<()>,
     _discovery: Discovery,
 }
@@ -148,12 +138,14 @@ impl Running {
 
         let (mut registry, budget) = (Registry::default(), Budget::new(settings.buffer_memory() as usize));
         budget.register(registry.sub_registry_with_prefix("covey"));
-        let container = Container::new(settings, budget.clone(), registry.sub_registry_with_prefix("covey"));
+        covey_process::stderr::register(registry.sub_registry_with_prefix("covey"));
+        let container = Container::new(settings, budget.clone(), registry.sub_registry_with_prefix("covey"))?;
         let resp_traffic = resp::Traffic::register(registry.sub_registry_with_prefix("covey_resp"));
         let http_traffic = Traffic::register(registry.sub_registry_with_prefix("covey_http"));
         let traffic = Traffic::register(registry.sub_registry_with_prefix("covey_ops"));
         let subject = Subject { tls: tls.clone(), ..Subject::default() };
         let handler = Ops::new(settings, subject.clone(), registry);
+        let metrics = Pusher::start(&telemetry::service(settings), handler.registry.clone());
         let ops = Server { handler, traffic, max_connections: ops::MAX_CONNECTIONS, budget: budget.clone() };
         let ops =
             AbortOnDropHandle::new(tokio::spawn(ops.serve(ops_listener, None, CancellationToken::new())));
@@ -184,7 +176,16 @@ impl Running {
             ops = %ops_address,
             "listening"
         );
-        Ok(Self { member, stopping: subject.stopping, http, resp, links, _ops: ops, _discovery: discovery })
+        Ok(Self {
+            member,
+            stopping: subject.stopping,
+            http,
+            resp,
+            links,
+            metrics,
+            _ops: ops,
+            _discovery: discovery,
+        })
     }
 
     pub fn cache(&self) -> Cache {
@@ -198,7 +199,9 @@ impl Running {
             let _ = resp.await;
         }
         drop(self.links);
-        self.member.stop().await
+        let stopped = self.member.stop().await;
+        self.metrics.finish().await;
+        stopped
     }
 }
 

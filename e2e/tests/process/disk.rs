@@ -217,3 +217,58 @@ async fn d12_a_member_that_stops_without_its_last_writes_on_the_disk_ends_with_a
     assert_eq!(member.wait().await?.code(), Some(1));
     member.logs("the disk lacks the latest writes: the volume is full").await
 }
+
+#[tokio::test]
+async fn whatever_is_done_to_the_data_file_a_confirmed_write_survives_a_crash() -> Result<()> {
+    type Mishap = fn(&Path, &Path) -> std::io::Result<()>;
+    let mishaps: [(&str, Mishap, usize); 7] = [
+        ("removed", |file, _| fs::remove_file(file), 0),
+        ("emptied", |file, _| fs::write(file, ""), 0),
+        ("replaced", |file, backup| fs::rename(backup, file), 1),
+        ("copied over", |file, backup| fs::copy(backup, file).map(drop), 1),
+        ("written over", |file, _| fs::write(file, vec![7; 3 << 20]), 1),
+        ("its directory removed", |file, _| fs::remove_dir_all(file.with_file_name("")), 0),
+        (
+            "its directory moved",
+            |file, backup| fs::rename(file.with_file_name(""), backup.with_extension("d")),
+            0,
+        ),
+    ];
+    for (name, mishap, kept) in mishaps {
+        let mut member = stocked().await?;
+        let (file, backup) = (data_file(&member), member.directory().join("backup"));
+        fs::copy(&file, &backup)?;
+        member.put("earlier", "v").await?;
+        member.delete("k?ack=disk").await?;
+        // It must not look while the mishap is half done.
+        member.signal(Signal::STOP)?;
+        mishap(&file, &backup)?;
+        let stranger = fs::read(&file).unwrap_or_default();
+        member.signal(Signal::CONT)?;
+
+        member.put("later?ack=disk", "v").await.context(name)?;
+        member.logs("the data file was removed or replaced").await?;
+        member.kill();
+        member.start().await?;
+        assert_eq!(Vec::from_iter(member.entries().await?.into_keys()), ["earlier", "later"], "{name}");
+        let files = fs::read_dir(member.data_dir())?.flatten().map(|file| file.path());
+        let aside: Vec<_> = files.filter(|file| file.to_string_lossy().contains(".replaced-")).collect();
+        assert_eq!(aside.len(), kept, "{name}");
+        assert!(aside.iter().all(|file| fs::read(file).is_ok_and(|bytes| bytes == stranger)), "{name}");
+    }
+    Ok(())
+}
+
+#[tokio::test]
+async fn an_idle_member_writes_a_removed_file_again_and_holds_the_new_directory() -> Result<()> {
+    let (mut first, mut second) = (stocked().await?, Member::new("second")?);
+    fs::rename(first.data_dir(), first.directory().join("elsewhere"))?;
+    until("a new file", || async { Ok(data_file(&first).exists()) }).await?;
+    second.set("data-dir", first.data_dir().display());
+    is_refused(&mut second, &data_file(&first), "another process has it open").await?;
+
+    fs::remove_file(data_file(&first))?;
+    first.restart().await?;
+    assert_eq!(first.get("k").await?.as_deref(), Some("v"));
+    Ok(())
+}

@@ -4,6 +4,7 @@ use std::path::Path;
 
 use anyhow::Result;
 use covey_e2e::member::Member;
+use covey_e2e::wait::until;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::UnixStream;
 
@@ -61,4 +62,21 @@ async fn commands_reach_a_member_through_its_socket() -> Result<()> {
     succeeds(&member, &["put", "k", "v", "--url", &format!("unix:{}", socket.display())]).await?;
     assert_eq!(succeeds(&member, &["get", "k", "--url", "unix:covey.sock"]).await?, "v");
     fails(&member, &["get", "k", "--url", "unix:other.sock"], 1, "cannot talk to unix:other.sock").await
+}
+
+#[tokio::test]
+async fn a_removed_socket_is_made_again_and_one_that_took_its_place_is_left() -> Result<()> {
+    let mut member = Member::new("local")?;
+    let socket = member.directory().join("covey.sock");
+    member.set("http-socket", socket.display()).start().await?;
+    std::fs::remove_file(&socket)?;
+    until("the socket to return", || async { Ok(put_and_get(&socket, "").await?.ends_with("hello")) })
+        .await?;
+
+    let other = member.directory().join("other.sock");
+    let _listener = tokio::net::UnixListener::bind(&other)?;
+    std::fs::rename(other, &socket)?;
+    member.stop().await?;
+    assert!(socket.exists());
+    Ok(())
 }

@@ -77,7 +77,9 @@ async fn a_traced_write_is_followed_to_every_member() -> Result<()> {
         export_to(member.env("OTEL_EXPORTER_OTLP_PROTOCOL", "http/protobuf"), &receiver.endpoint());
     }
     group::launch(members.each_mut()).await?;
-    members[0].with("traceparent", TRACEPARENT).put("private-key", "v").await?;
+    let traced =
+        members[0].with("traceparent", TRACEPARENT).with("tracestate", "a=1 2").with("tracestate", "b=3");
+    traced.put("private-key", "v").await?;
 
     let trace = || receiver.spans().into_iter().filter(|span| span.trace_id == TRACE);
     until("spans of the trace from all three members", || async {
@@ -93,6 +95,7 @@ async fn a_traced_write_is_followed_to_every_member() -> Result<()> {
         (&request.parent_span_id[..], &*request.attributes["http.response.status_code"]),
         (&[1; 8][..], "204")
     );
+    assert!(trace().all(|span| span.trace_state == "a=1 2,b=3"), "{:?}", receiver.spans());
     assert!(!format!("{:?}", receiver.spans()).contains("private-key"));
     Ok(())
 }

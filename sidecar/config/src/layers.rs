@@ -17,7 +17,7 @@ use crate::value::Shape;
 
 const CONFIG_VARIABLE: &str = "COVEY_CONFIG";
 /// Those that are no row of the table. A member often shares its variables with commands and applications.
-const OTHER_VARIABLES: [&str; 3] = [CONFIG_VARIABLE, "COVEY_URL", "COVEY_TOKEN"];
+const OTHER_VARIABLES: [&str; 4] = [CONFIG_VARIABLE, "COVEY_URL", "COVEY_TOKEN", "COVEY_LOCK_TOKEN"];
 const DATA_FILE: &str = "covey.redb";
 
 /// Why a member has no settings to start with.

@@ -129,7 +129,7 @@ pub fn main() -> ExitCode {
         }
         _ => 1,
     };
-    let _ = writeln!(io::stderr(), "error: {failure}");
+    covey_process::stderr::last_words(&format!("error: {failure}"));
     ExitCode::from(code)
 }
 
@@ -137,8 +137,9 @@ impl Command {
     fn run(self) -> Result<(), Failure> {
         match self {
             Self::Serve(flags) => {
-                let settings = flags.load()?;
+                let (settings, warnings) = flags.load_with_warnings()?;
                 let _telemetry = Telemetry::start(&settings, Level::INFO);
+                warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
                 Ok(serve::serve(&flags, &settings)?)
             }
             Self::Dev(dev) => dev.run(),

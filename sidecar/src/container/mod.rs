@@ -3,6 +3,7 @@
 //! It does not wait for trouble. Each look sets ceilings for the store and for the buffers, which both keep
 //! at every write, so a flood from clients or from peers cannot outrun the next look.
 
+mod addresses;
 mod cgroup;
 mod plan;
 
@@ -18,6 +19,8 @@ use prometheus_client::registry::Registry;
 
 use crate::budget::{Budget, GLANCE, Surroundings};
 use crate::hub::Hub;
+use addresses::Addresses;
+pub use addresses::TooFewAddresses;
 use cgroup::{Cgroup, Level};
 use plan::{Plan, Planner};
 
@@ -32,6 +35,7 @@ const WARNING_PAUSE: Duration = Duration::from_mins(5);
 #[derive(Debug)]
 pub struct Container {
     cgroup: Option<Cgroup>,
+    addresses: Option<Addresses>,
     planner: Planner,
     budget: Budget,
     max_memory: usize,
@@ -56,7 +60,11 @@ pub struct Watching {
 }
 
 impl Container {
-    pub fn new(settings: &Settings, budget: Budget, registry: &mut Registry) -> Self {
+    pub fn new(
+        settings: &Settings,
+        budget: Budget,
+        registry: &mut Registry,
+    ) -> Result<Self, TooFewAddresses> {
         let gauges = Gauges::default();
         for (name, help, gauge) in [
             ("container_limit_bytes", "The cgroup's memory limit; 0 without one", &gauges.limit),
@@ -76,6 +84,7 @@ impl Container {
         }
         let container = Self {
             cgroup: Cgroup::find(Path::new("/")),
+            addresses: Addresses::find()?,
             planner: Planner::new(settings),
             budget,
             max_memory: settings.max_memory as usize,
@@ -89,10 +98,11 @@ impl Container {
             tracing::warn!(
                 limit = format_size(limit),
                 needed = format_size(container.needed),
+                address_space = crate::allocator::address_limit().map(|bytes| format_size(bytes as u64)),
                 "the container is too small for a full cache with full buffers; raise its memory limit, or lower --max-memory"
             );
         }
-        container
+        Ok(container)
     }
 
     pub fn budget(&self) -> &Budget {
@@ -117,7 +127,9 @@ impl Container {
     }
 
     fn levels(&self) -> Vec<Level> {
-        self.cgroup.as_ref().map_or_else(Vec::new, Cgroup::levels)
+        let mut levels = self.cgroup.as_ref().map_or_else(Vec::new, Cgroup::levels);
+        levels.extend(self.addresses.and_then(Addresses::level));
+        levels
     }
 
     /// Gives the time until the next look.

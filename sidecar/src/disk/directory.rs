@@ -10,6 +10,7 @@ use tempfile::TempPath;
 
 use super::error::FileError;
 use crate::hub::wall_time;
+use crate::inode::leads_to;
 
 pub const FILE_NAME: &str = "covey.redb";
 pub const DRAFT_NAME: &str = "covey.redb.draft";
@@ -32,6 +33,27 @@ impl Directory {
             // Some network file systems cannot lock a directory, which leaves redb's lock on the file.
             Ok(()) | Err(TryLockError::Error(_)) => Ok(Self { path: path.to_owned(), handle, allowance: 0 }),
         }
+    }
+
+    /// Takes the directory anew if it has been removed or replaced.
+    pub fn reclaim(&mut self) -> Result<(), FileError> {
+        if !leads_to(&self.path, &self.handle.metadata()?)? {
+            *self = Self::lock(&self.path)?;
+            self.set_aside_stranger()?;
+        }
+        Ok(())
+    }
+
+    /// Keeps what somebody has put in the data file's place, which the next draft would replace.
+    pub fn set_aside_stranger(&self) -> io::Result<()> {
+        if self.file().metadata().is_ok_and(|file| file.len() > 0) {
+            let aside = self.set_aside("replaced")?;
+            tracing::warn!(
+                file = %aside.display(),
+                "set aside the file that took the data file's place; to start from it, stop the member first"
+            );
+        }
+        Ok(())
     }
 
     pub fn file(&self) -> PathBuf {
@@ -58,8 +80,8 @@ impl Directory {
     }
 
     /// Gives the data file a name that nothing reads or deletes.
-    pub fn set_aside(&self) -> io::Result<PathBuf> {
-        let aside = self.path.join(format!("{FILE_NAME}.damaged-{}", wall_time().0));
+    pub fn set_aside(&self, reason: &str) -> io::Result<PathBuf> {
+        let aside = self.path.join(format!("{FILE_NAME}.{reason}-{}", wall_time().0));
         fs::rename(self.file(), &aside)?;
         Ok(aside)
     }

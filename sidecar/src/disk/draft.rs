@@ -53,6 +53,8 @@ impl Draft {
     pub fn finish(mut self, directory: &Directory, marks: &Marks) -> Result<File, FileError> {
         self.file.commit(Some(marks))?;
         directory.adopt(self.path)?;
+        // As an ordinary failure this is retried after a pause, and not at once.
+        self.file.check_place(&directory.file()).map_err(|error| FileError::Other(error.to_string()))?;
         Ok(self.file)
     }
 }

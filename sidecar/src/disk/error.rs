@@ -26,12 +26,21 @@ pub enum FileError {
     TooLarge,
     #[error("it is damaged: {0}")]
     Damaged(String),
-    #[error("the volume is full: {0}")]
+    #[error("the data file was removed or replaced")]
+    Displaced,
+    #[error("{}: {}", what_is_full(.0), .0)]
     Full(io::Error),
     #[error("{0}; make --data-dir a directory that this user may write")]
     Forbidden(io::Error),
     #[error("{0}")]
     Other(String),
+}
+
+fn what_is_full(error: &io::Error) -> &'static str {
+    match error.kind() {
+        ErrorKind::FileTooLarge => "the limit on the size of files (ulimit -f) is reached",
+        _ => "the volume is full",
+    }
 }
 
 impl<E: Into<redb::Error>> From<E> for FileError {

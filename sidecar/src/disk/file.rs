@@ -6,6 +6,7 @@
 //! `meta` holds `format` (u32), `cluster` (UTF-8), `time` (u64), `floors` (u64 each) and `cursors`
 //! (u32 log, u64 position each). Integers are little-endian.
 
+use std::fs;
 use std::path::Path;
 
 use bytes::{Buf, BytesMut};
@@ -18,6 +19,7 @@ use redb::{
 
 use super::error::FileError;
 use super::preview::Preview;
+use super::tether::Tether;
 
 pub const FORMAT: u32 = 1;
 
@@ -43,6 +45,8 @@ pub struct Marks {
 /// A file that is open for appending. After an error it is of no more use.
 #[derive(Debug)]
 pub struct File {
+    /// First, so that it is dropped before the database.
+    tether: Tether,
     database: Database,
     next_piece: u64,
     size: u64,
@@ -52,7 +56,8 @@ pub struct File {
 
 impl File {
     pub fn create(path: &Path, cluster: &str) -> Result<Self, FileError> {
-        let database = builder().create(path)?;
+        let (mut tether, backend) = Tether::new(fs::File::create_new(path)?)?;
+        let database = builder().create_with_backend(backend)?;
         let transaction = database.begin_write()?;
         transaction.open_table(HISTORY)?;
         let mut meta = transaction.open_table(META)?;
@@ -60,15 +65,23 @@ impl File {
         meta.insert("cluster", cluster.as_bytes())?;
         drop(meta);
         transaction.commit()?;
-        Ok(Self { database, next_piece: 0, size: 0, staged: Vec::new() })
+        tether.seal()?;
+        Ok(Self { tether, database, next_piece: 0, size: 0, staged: Vec::new() })
     }
 
     /// Goes on with a file that [`replay`] has accepted and measured.
     pub fn open(path: &Path, size: u64) -> Result<Self, FileError> {
-        let database = builder().open(path)?;
+        let (mut tether, backend) = Tether::new(fs::File::options().read(true).write(true).open(path)?)?;
+        let database = builder().create_with_backend(backend)?;
         let history = database.begin_read()?.open_table(HISTORY)?;
         let next_piece = history.last()?.map_or(0, |(number, _)| number.value() + 1);
-        Ok(Self { database, next_piece, size, staged: Vec::new() })
+        tether.seal()?;
+        Ok(Self { tether, database, next_piece, size, staged: Vec::new() })
+    }
+
+    /// Fails unless a restart would find at `path` all that has been committed.
+    pub fn check_place(&self, path: &Path) -> Result<(), FileError> {
+        if self.tether.holds(path)? { Ok(()) } else { Err(FileError::Displaced) }
     }
 
     /// About what the committed history takes of the volume.
@@ -112,7 +125,8 @@ impl File {
                 meta.insert("floors", &bytes[..])?;
             }
         }
-        Ok(transaction.commit()?)
+        transaction.commit()?;
+        Ok(self.tether.seal()?)
     }
 }
 

@@ -38,7 +38,7 @@ fn read(directory: Directory, new_node: impl Fn() -> Node) -> Result<(Loaded, No
             File::open(&path, size)
         }
         Some(Err(FileError::Damaged(damage))) => {
-            let aside = directory.set_aside()?;
+            let aside = directory.set_aside("damaged")?;
             tracing::error!(
                 %damage,
                 file = %aside.display(),

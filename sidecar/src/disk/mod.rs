@@ -12,6 +12,7 @@ mod load;
 mod preview;
 #[cfg(test)]
 mod tests;
+mod tether;
 mod writer;
 
 use std::sync::Arc;

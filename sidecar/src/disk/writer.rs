@@ -1,8 +1,9 @@
 //! Follows the log into the data file, in group commits.
 //!
 //! The file never has a hole: it gets every change in order, or it gets no more. It is replaced by a
-//! [`Draft`] when it has grown well beyond the cache, and when it cannot go on, because a write failed or
-//! the log overflowed. Until the draft is whole, the old file keeps every promise that was made of it.
+//! [`Draft`] when it has grown well beyond the cache, and when it cannot go on, because a write failed, the
+//! log overflowed or somebody took the file away. Until the draft is whole, the old file keeps every promise
+//! that was made of it.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -125,13 +126,31 @@ impl Writer {
     /// Does a bounded amount of work. With `stopping`, [`Pace::Level`] means that all is written.
     /// After an error the next step starts over from what memory holds.
     pub fn step(&mut self, stopping: bool) -> Result<Pace, FileError> {
-        let pace = self.advance(stopping);
+        let pace = match self.advance(stopping) {
+            Err(FileError::Displaced) => self.start_over(),
+            pace => pace,
+        };
         if let Err(cause) = &pace {
             (self.file, self.draft) = (None, None);
             self.health.fail(cause, &self.directory.file());
         }
         self.count_memory();
         pace
+    }
+
+    fn start_over(&mut self) -> Result<Pace, FileError> {
+        tracing::warn!(
+            file = %self.directory.file().display(),
+            "the data file was removed or replaced; writing a new one from memory"
+        );
+        (self.file, self.draft) = (None, None);
+        self.directory.reclaim()?;
+        self.directory.set_aside_stranger()?;
+        Ok(Pace::Behind)
+    }
+
+    fn check_place(&self) -> Result<(), FileError> {
+        self.file.as_ref().map_or(Ok(()), |file| file.check_place(&self.directory.file()))
     }
 
     fn count_memory(&mut self) {
@@ -141,6 +160,7 @@ impl Writer {
 
     fn advance(&mut self, stopping: bool) -> Result<Pace, FileError> {
         if self.file.is_none() && self.draft.is_none() {
+            self.directory.reclaim()?;
             self.cursor = self.hub.read_log(|log| log.head());
             self.draft = Some(Draft::begin(&self.directory, &self.hub)?);
         } else if self.file.is_some() && stopping {
@@ -216,6 +236,9 @@ impl Writer {
 
     /// With every change staged: commits if that is due, tells those who wait, and sees to the next file.
     fn finish_step(&mut self, level: &Level, flush: bool, stopping: bool) -> Result<(), FileError> {
+        if flush || self.awaited || self.draft.is_some() {
+            self.check_place()?;
+        }
         if let Some(draft) = self.draft.take_if(|draft| draft.has_every_entry()) {
             let file = draft.finish(&self.directory, &level.marks)?;
             self.health.replaced(file.size());
@@ -243,11 +266,12 @@ impl Writer {
     }
 
     fn commit(&mut self, marks: Option<&Marks>) -> Result<(), FileError> {
+        self.check_place()?;
         if let Some(file) = &mut self.file {
             self.directory.admit(file.size() + file.staged() as u64)?;
             file.commit(marks)?;
             self.health.committed(file.size());
         }
-        Ok(())
+        self.check_place()
     }
 }

@@ -7,9 +7,9 @@ use axum::response::{IntoResponse, Response};
 use covey_core::{Ack, Key, Version};
 use http::header::{CONTENT_TYPE, ETAG};
 use http::{HeaderMap, HeaderValue, StatusCode, Uri};
-use hyper::body::Incoming;
 
 use super::etag::{self, conditions};
+use super::incoming::Incoming;
 use super::openapi::parameters::{Acknowledged, Conditional, InSession, KeyPath, Lifetime};
 use super::query::{self, parameters};
 use super::{Api, Problem, body, json, key};

@@ -6,11 +6,11 @@ use std::pin::pin;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::{CONTENT_ENCODING, CONTENT_RANGE};
-use http::{HeaderMap, StatusCode};
+use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_RANGE};
+use http::{HeaderMap, Request, StatusCode, Version};
 use http_body_util::BodyExt;
 use hyper::body::Body;
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, timeout, timeout_at};
 
 use super::Problem;
 use super::connection::BUFFER;
@@ -71,6 +71,7 @@ async fn gather(
     too_large: impl Fn(usize) -> Problem,
 ) -> Result<Received, Problem> {
     let (mut whole, mut next, mut deadline) = (Vec::new(), Some(first), Instant::now() + PATIENCE);
+    let (budget, advance_ends) = (share.budget().clone(), Instant::now() + GLANCE);
     while let Some(chunk) = next {
         let size = whole.len() + chunk.len();
         if size > limit {
@@ -83,7 +84,16 @@ async fn gather(
         }
         whole.extend_from_slice(&chunk);
         drop(chunk);
-        next = next_in_time(&mut body, share.budget(), deadline).await?;
+        let mut arrival = pin!(next_in_time(&mut body, &budget, deadline));
+        next = if share.bytes() <= whole.capacity() {
+            arrival.await?
+        } else if let Ok(chunk) = timeout_at(advance_ends, &mut arrival).await {
+            chunk?
+        } else {
+            // What it was given in advance is for a body that comes at once.
+            share.hold(whole.capacity());
+            arrival.await?
+        };
     }
     Ok(Received { bytes: whole.into(), share: Some(share) })
 }
@@ -119,9 +129,22 @@ async fn next_chunk(body: &mut (impl Body<Data = Bytes> + Unpin)) -> Result<Opti
     }
 }
 
+/// In HTTP/1.0 a body without a length may run to the end of the connection, and hyper takes it for empty.
+pub fn require_length<B>(request: &Request<B>) -> Result<(), Problem> {
+    if request.version() == Version::HTTP_10 && !request.headers().contains_key(CONTENT_LENGTH) {
+        let detail = "an HTTP/1.0 request must give its body's size; add Content-Length";
+        return Err(Problem::new(StatusCode::LENGTH_REQUIRED, "no-length", detail));
+    }
+    Ok(())
+}
+
 /// Refuses a body that is compressed or partial, which would otherwise be taken for the real thing.
 pub fn require_plain(headers: &HeaderMap) -> Result<(), Problem> {
-    if headers.get(CONTENT_ENCODING).is_some_and(|encoding| encoding != "identity") {
+    if headers
+        .get_all(CONTENT_ENCODING)
+        .iter()
+        .any(|coding| !coding.as_bytes().eq_ignore_ascii_case(b"identity"))
+    {
         let detail = "Content-Encoding is neither undone nor stored; send the bytes without that header";
         return Err(Problem::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, "encoded", detail));
     }

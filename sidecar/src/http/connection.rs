@@ -15,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 use super::output::Output;
 use super::server::{Caller, Direct, Handler, Server};
 use super::watched::Watched;
-use super::{Problem, general};
+use super::{Problem, body, general};
 use crate::budget::{Busy, IDLE, Share, Tidy};
 use crate::listener;
 use crate::telemetry::Stopwatch;
@@ -27,6 +27,7 @@ pub const CLOSING: &str = "connection: close\r\nretry-after: 1\r\n";
 const FIRST_READ: usize = 2 << 10;
 /// A connection may be idle for ever, but only after one of its requests was admitted.
 const PROBATION: Duration = Duration::from_secs(30);
+/// A connection that is over is read until it has been silent for this long.
 const LINGER: Duration = Duration::from_secs(2);
 
 pub(super) struct Connection<H> {
@@ -41,6 +42,8 @@ enum Exit {
     /// A request needs hyper, which gets the unread bytes and a share for its buffers.
     Declined(Vec<u8>, Share),
     Refused(Busy),
+    /// The member stops, and the client is still sending.
+    Cut,
     Over,
 }
 
@@ -70,6 +73,7 @@ pub async fn serve<H: Handler>(
                     unread = Box::pin(connection.through_hyper(&mut stream, input, share)).await;
                 }
                 Ok(Exit::Refused(busy)) => Box::pin(connection.refuse(&mut stream, busy.into())).await,
+                Ok(Exit::Cut) => Box::pin(linger(&mut stream)).await,
                 Ok(Exit::Over) | Err(_) => {}
             }
         }
@@ -81,14 +85,15 @@ pub async fn serve<H: Handler>(
 
 /// Closing with unread input resets the connection, and a client that is still sending an oversized body
 /// would never see the 413.
-pub async fn linger(stream: &mut Watched<impl Stream>) {
+pub async fn linger(stream: &mut impl Stream) {
+    let _ = stream.shutdown().await;
     let mut sink = Vec::with_capacity(FIRST_READ);
     let drain = async {
-        while stream.read_buf(&mut sink).await.is_ok_and(|len| len > 0) {
+        while let Ok(Ok(1..)) = timeout(LINGER, stream.read_buf(&mut sink)).await {
             sink.clear();
         }
     };
-    let _ = timeout(LINGER, drain).await;
+    let _ = timeout(body::PATIENCE, drain).await;
 }
 
 impl<H: Handler> Connection<H> {
@@ -165,7 +170,7 @@ impl<H: Handler> Connection<H> {
                 let paid = share.take(general::OVERHEAD).await;
                 return Ok(paid.map_or_else(Exit::Refused, |()| Exit::Declined(input, share)));
             } else if is_last {
-                return Ok(Exit::Over);
+                return Ok(Exit::Cut);
             }
         }
     }

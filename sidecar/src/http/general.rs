@@ -4,7 +4,6 @@
 //! path and leaves them behind.
 
 use std::convert::Infallible;
-use std::io::{self, IoSlice};
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -12,23 +11,27 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use axum::response::{IntoResponse, Response};
-use bytes::{Buf, Bytes};
-use http::Request;
+use bytes::Bytes;
+use http::header::CONNECTION;
+use http::{HeaderValue, Request};
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
+use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
 use super::connection::{BUFFER, Connection, Stream, linger};
+use super::hangup::Hangup;
+use super::incoming;
 use super::server::Handler;
 use super::watched::Watched;
+use super::wire::{Lent, Wire};
 use crate::budget::{Budget, IDLE, Share, Use};
 use crate::telemetry::Stopwatch;
 
 /// The size at which each of hyper's two buffers begins.
-const FIRST_BUFFER: usize = 8 << 10;
+pub const FIRST_BUFFER: usize = 8 << 10;
 /// Those buffers, and hyper's state.
 pub const OVERHEAD: usize = 2 * FIRST_BUFFER + (4 << 10);
 /// Once half of what clients may have is in use, hyper's buffers are given up sooner.
@@ -36,13 +39,16 @@ const IDLE_WHEN_SCARCE: Duration = Duration::from_millis(20);
 
 /// What shows whether hyper is in the middle of something. Each request holds a reference to it until
 /// its answer has been handed over.
-struct Activity {
+pub struct Activity {
     budget: Budget,
     purpose: Use,
     /// Bytes have moved since this was last cleared.
-    stirred: AtomicBool,
+    pub stirred: AtomicBool,
     /// hyper holds bytes that the socket has not taken.
-    blocked: AtomicBool,
+    pub blocked: AtomicBool,
+    /// The latest request changes nothing. Only such a one can last for as long as its client stays.
+    reads: AtomicBool,
+    hangup: Hangup,
 }
 
 impl<H: Handler> Connection<H> {
@@ -55,19 +61,34 @@ impl<H: Handler> Connection<H> {
     ) -> Option<Vec<u8>> {
         let (budget, purpose) = (self.server.budget.clone(), H::BUFFERS);
         let share = budget.share(purpose);
-        let activity = Arc::new(Activity { budget, purpose, stirred: true.into(), blocked: false.into() });
-        let wire = Wire { stream: &mut *stream, unread: unread.into(), share, activity: &activity };
+        let activity = Arc::new(Activity {
+            budget,
+            purpose,
+            stirred: true.into(),
+            blocked: false.into(),
+            reads: false.into(),
+            hangup: Hangup::default(),
+        });
+        let wire =
+            Mutex::new(Wire { stream: &mut *stream, unread: unread.into(), share, activity: &activity });
         let mut options = http1::Builder::new();
-        options.auto_date_header(false).header_read_timeout(None);
+        options.auto_date_header(false).header_read_timeout(None).half_close(true);
         options.max_buf_size(BUFFER).max_header_size(BUFFER);
         let service = service_fn(|request| self.respond(request, activity.clone()));
-        let mut connection = options.serve_connection(TokioIo::new(wire), service);
+        let mut connection = options.serve_connection(TokioIo::new(Lent(&wire)), service);
 
         let mut pause = pin!(sleep(activity.idle_time()));
         let falls_idle = std::future::poll_fn(|context| {
             if Pin::new(&mut connection).poll(context).is_ready() {
                 return Poll::Ready(false);
             } else if Arc::strong_count(&activity) > 1 || activity.blocked.load(Relaxed) {
+                if activity.reads.load(Relaxed) && !activity.hangup.is_noted() {
+                    match wire.lock().has_ended(context) {
+                        Ok(true) => activity.hangup.note(),
+                        Ok(false) => {}
+                        Err(_) => return Poll::Ready(false),
+                    }
+                }
                 return Poll::Pending;
             }
             let latest = Instant::now() + activity.idle_time();
@@ -97,6 +118,7 @@ impl<H: Handler> Connection<H> {
             return Some(connection.into_parts().read_buf.to_vec());
         }
         drop(connection);
+        drop(wire);
         linger(stream).await;
         None
     }
@@ -107,16 +129,30 @@ impl<H: Handler> Connection<H> {
         activity: Arc<Activity>,
     ) -> Result<Response<Answer>, Infallible> {
         let (stopwatch, reads) = (Stopwatch::sometimes(), request.method().is_safe());
-        let response = match self.server.handler.admit(&request, self.caller) {
+        let (mut request, leftover) = incoming::lend(request);
+        activity.reads.store(reads, Relaxed);
+        if reads && request.uri().query().is_some() {
+            request.extensions_mut().insert(activity.hangup.clone());
+        }
+        let admitted = self.server.handler.admit(&request, self.caller);
+        let mut response = match admitted.and_then(|()| incoming::check_coding(request.headers())) {
             Ok(()) => {
                 self.admitted.store(true, Relaxed);
                 self.server.handler.answer(request).await
             }
-            Err(problem) => problem.into_response(),
+            Err(problem) => {
+                drop(request);
+                problem.into_response()
+            }
         };
         self.server.traffic.time(stopwatch, reads);
         self.server.traffic.count(response.status());
-        Ok(response.map(|body| Answer { body, activity }))
+        if let Some(leftover) = leftover
+            && !leftover.skip(response.status()).await
+        {
+            response.headers_mut().insert(CONNECTION, const { HeaderValue::from_static("close") });
+        }
+        Ok(activity.hangup.sound_out(response).map(|body| Answer { body, activity }))
     }
 }
 
@@ -156,82 +192,5 @@ impl Body for Answer {
 
     fn size_hint(&self) -> SizeHint {
         self.body.size_hint()
-    }
-}
-
-/// The socket as hyper sees it. It pays for hyper's buffers, whose sizes show in the reads and writes.
-struct Wire<'a, S> {
-    stream: &'a mut Watched<S>,
-    /// What the direct path had read.
-    unread: Bytes,
-    /// For what the buffers have grown by.
-    share: Share,
-    activity: &'a Activity,
-}
-
-impl<S: Stream> Wire<'_, S> {
-    fn saw_buffer(&mut self, len: usize) {
-        self.share.hold(self.share.bytes().max(len.saturating_sub(FIRST_BUFFER)));
-    }
-
-    fn wrote(&mut self, len: usize) {
-        self.activity.stirred.store(true, Relaxed);
-        self.activity.blocked.store(self.stream.is_blocked(), Relaxed);
-        if self.stream.is_blocked() {
-            self.saw_buffer(len.min(BUFFER));
-        }
-    }
-}
-
-impl<S: Stream> AsyncRead for Wire<'_, S> {
-    fn poll_read(mut self: Pin<&mut Self>, context: &mut Context, to: &mut ReadBuf) -> Poll<io::Result<()>> {
-        self.saw_buffer(to.remaining());
-        if self.unread.is_empty() {
-            // hyper doubles its buffer whenever a read fills it, so reads stop short of that until it is paid for.
-            let (paid, before) = (self.share.bytes() + FIRST_BUFFER, to.filled().len());
-            let most = if paid < BUFFER { paid - 1 } else { BUFFER };
-            ready!(pin!((&mut *self.stream).take(most as u64)).poll_read(context, to))?;
-            if paid < BUFFER && to.filled().len() - before == most {
-                self.share.try_take(2 * paid - FIRST_BUFFER);
-            }
-        } else {
-            let len = self.unread.len().min(to.remaining());
-            to.put_slice(&self.unread[..len]);
-            self.unread.advance(len);
-            if self.unread.is_empty() {
-                self.unread = Bytes::new();
-            }
-        }
-        self.activity.stirred.store(true, Relaxed);
-        Poll::Ready(Ok(()))
-    }
-}
-
-impl<S: Stream> AsyncWrite for Wire<'_, S> {
-    fn poll_write(self: Pin<&mut Self>, context: &mut Context, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        self.poll_write_vectored(context, &[IoSlice::new(bytes)])
-    }
-
-    fn poll_write_vectored(
-        mut self: Pin<&mut Self>,
-        context: &mut Context,
-        parts: &[IoSlice],
-    ) -> Poll<io::Result<usize>> {
-        let written = Pin::new(&mut *self.stream).poll_write_vectored(context, parts);
-        self.wrote(parts.iter().map(|part| part.len()).filter(|len| *len < FIRST_BUFFER).sum());
-        written
-    }
-
-    /// Otherwise hyper would copy each body into its own buffer, and keep that at the largest size.
-    fn is_write_vectored(&self) -> bool {
-        true
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
-        Pin::new(&mut *self.stream).poll_flush(context)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
-        Pin::new(&mut *self.stream).poll_shutdown(context)
     }
 }

@@ -10,10 +10,11 @@ use http::header::{
     ALLOW, CONTENT_LENGTH, CONTENT_SECURITY_POLICY, CONTENT_TYPE, ETAG, IF_MATCH, IF_NONE_MATCH,
 };
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, StatusCode, Uri};
-use hyper::body::Incoming;
 
 use super::atomic::{self, Terms};
 use super::etag::{self, Tags};
+use super::hangup::Hangup;
+use super::incoming::Incoming;
 use super::openapi::parameters::{Acknowledged, Conditional, Fresh, InSession, KeyPath, Lifetime, Reading};
 use super::openapi::shapes;
 use super::query::{self, parameters};
@@ -36,14 +37,14 @@ const TAKEOVER: Duration = Duration::from_secs(1);
 const TRIFLING: usize = 8 << 10;
 
 pub async fn answer(api: &Api, request: Request<Incoming>) -> Result<Response, Problem> {
-    let (http::request::Parts { method, uri, headers, .. }, body) = request.into_parts();
+    let (http::request::Parts { method, uri, headers, extensions, .. }, body) = request.into_parts();
     let name = query::unescape(&uri.path()[ROUTE.len()..])?;
     let key = Key::new(&name);
     cache::check_key(key)?;
     // The rarer paths are boxed, to keep the future of a plain request small.
     match method {
-        Method::GET => get(api, key, &uri, headers, true).await,
-        Method::HEAD => head(api, key, &uri, headers).await,
+        Method::GET => get(api, key, &uri, headers, extensions.get(), true).await,
+        Method::HEAD => head(api, key, &uri, headers, extensions.get()).await,
         Method::PUT => put(api, key, &uri, headers, body).await,
         Method::DELETE => delete(api, key, &uri, headers).await,
         Method::PATCH => Box::pin(atomic::patch(api, key, &uri, headers, body)).await,
@@ -74,6 +75,7 @@ async fn get(
     key: Key<'_>,
     uri: &Uri,
     headers: HeaderMap,
+    hangup: Option<&Hangup>,
     with_body: bool,
 ) -> Result<Response, Problem> {
     let [min_version, max_stale, lease, wait] =
@@ -93,7 +95,14 @@ async fn get(
         if let Some(hit) = read(api, key, headers.clone(), with_body).await? {
             return Ok(hit);
         }
-        let leasing = api.cache.lease(key, term, deadline.saturating_duration_since(Instant::now()));
+        let leasing = async {
+            tokio::select! {
+                // Callers who have given up would each take the lease in turn, and none would fill the key.
+                biased;
+                () = Hangup::abandons(hangup) => Err(cache::Error::LeaseTimeout),
+                lease = api.cache.lease(key, term, deadline.saturating_duration_since(Instant::now())) => lease,
+            }
+        };
         if let Some(lease) =
             Box::pin(api.stopping.run_until_cancelled(leasing)).await.ok_or_else(Problem::stopping)??
         {
@@ -109,8 +118,14 @@ async fn get(
     head, path = "/v1/kv/{key}", tag = "keys", params(KeyPath, Reading, Fresh, Conditional),
     responses((status = 200, description = "The headers of a GET"), (status = 304, description = "As for a GET")),
 )]
-async fn head(api: &Api, key: Key<'_>, uri: &Uri, headers: HeaderMap) -> Result<Response, Problem> {
-    get(api, key, uri, headers, false).await
+async fn head(
+    api: &Api,
+    key: Key<'_>,
+    uri: &Uri,
+    headers: HeaderMap,
+    hangup: Option<&Hangup>,
+) -> Result<Response, Problem> {
+    get(api, key, uri, headers, hangup, false).await
 }
 
 async fn read(

@@ -14,6 +14,8 @@ mod direct;
 mod etag;
 mod general;
 mod guard;
+mod hangup;
+mod incoming;
 pub mod json;
 mod key;
 mod links;
@@ -27,6 +29,7 @@ mod sessions;
 pub mod socket;
 mod watch;
 mod watched;
+mod wire;
 
 use std::sync::Arc;
 
@@ -35,11 +38,11 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use covey_core::Ack;
 use http::{HeaderName, Method, Request, StatusCode, Uri};
-use hyper::body::Incoming;
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 use tower::ServiceExt;
 use tracing::{Instrument, Span};
+use tracing_opentelemetry::OpenTelemetrySpanExt;
 
 use crate::budget::{Share, Use};
 use crate::cache::{self, Cache};
@@ -48,7 +51,7 @@ use body::{Bounds, Received};
 pub use guard::Guard;
 use output::Output;
 pub use problem::Problem;
-use server::{Caller, Direct, Handler};
+use server::{Caller, Direct, Handler, Incoming};
 
 const STALE: HeaderName = HeaderName::from_static("covey-stale");
 
@@ -151,7 +154,8 @@ impl Handler for Front {
     const BUFFERS: Use = Use::Http;
 
     fn admit(&self, request: &Request<Incoming>, caller: Caller) -> Result<(), Problem> {
-        self.guard.admit(request.headers().into(), caller)
+        self.guard.admit(request.headers().into(), caller)?;
+        if needs_body(request) { body::require_length(request) } else { Ok(()) }
     }
 
     async fn prepare(&self, input: &[u8]) {
@@ -176,6 +180,14 @@ impl Handler for Front {
     }
 }
 
+fn needs_body(request: &Request<Incoming>) -> bool {
+    match *request.method() {
+        Method::PUT | Method::PATCH => request.uri().path().starts_with(key::ROUTE),
+        Method::POST => matches!(request.uri().path(), "/v1/batch" | "/v1/import"),
+        _ => false,
+    }
+}
+
 /// Whether the answer comes from this member's copy.
 fn is_read(request: &Request<Incoming>) -> bool {
     match request.uri().path() {
@@ -187,7 +199,7 @@ fn is_read(request: &Request<Incoming>) -> bool {
 /// Only a request that is part of a trace gets a span. It leaves out the path, as keys can be secrets.
 fn span_for(request: &Request<Incoming>) -> Option<Span> {
     let parent = telemetry::exporting().then(|| request.headers().get("traceparent"))??;
-    let parent = telemetry::sampling::sample_request(parent.as_bytes()).then_some(parent)?.to_str().ok()?;
+    telemetry::sampling::sample_request(parent.as_bytes()).then_some(())?;
     let span = tracing::info_span!(
         "covey.request",
         otel.kind = "server",
@@ -195,6 +207,7 @@ fn span_for(request: &Request<Incoming>) -> Option<Span> {
         http.response.status_code = tracing::field::Empty,
         otel.status_code = tracing::field::Empty,
     );
-    telemetry::continue_trace(&span, parent);
+    // This fails only for a span that is not exported.
+    let _ = span.set_parent(telemetry::caller_context(request.headers()));
     Some(span)
 }

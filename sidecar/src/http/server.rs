@@ -3,28 +3,36 @@
 use std::io::{self, Write};
 use std::sync::Arc;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use axum::response::Response;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use futures::stream::poll_fn;
 use http::{Request, StatusCode};
-use hyper::body::Incoming;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::Histogram;
 use prometheus_client::registry::Registry;
+use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpStream, UnixStream};
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
 use tokio_util::either::Either;
 use tokio_util::sync::CancellationToken;
 
+pub use super::incoming::Incoming;
 use super::output::Output;
 use super::socket::Socket;
 use super::{Problem, connection};
 use crate::budget::{Budget, Use};
 use crate::listener::{Crowd, Listener};
 use crate::telemetry::{Stopwatch, latency_histogram};
+
+/// So many refused connections at a time are kept until their requests have arrived, and for this long at most.
+static FAREWELLS: Semaphore = Semaphore::const_new(8);
+const FAREWELL: Duration = Duration::from_secs(1);
 
 /// What is known of a connection's other end.
 #[derive(Clone, Copy, Debug)]
@@ -121,9 +129,9 @@ pub struct Server<H> {
 
 impl<H: Handler> Server<H> {
     /// Both listeners share the limit on connections.
-    pub async fn serve(self, listener: TcpListener, socket: Option<Socket>, stop: CancellationToken) {
+    pub async fn serve(self, listener: TcpListener, mut socket: Option<Socket>, stop: CancellationToken) {
         let server = Arc::new(self);
-        let incoming = poll_fn(move |context| accept(&listener, socket.as_ref(), context).map(Some));
+        let incoming = poll_fn(move |context| accept(&listener, socket.as_mut(), context).map(Some));
         let admit = |stream, stop| match stream {
             Either::Left(stream) => connection::over_tcp(server.clone(), stream, stop).left_future(),
             Either::Right(stream) => {
@@ -135,17 +143,29 @@ impl<H: Handler> Server<H> {
         listener.serve(incoming, stop, admit, |stream, crowd| server.refuse(stream, crowd)).await;
     }
 
-    /// Says why without waiting for the request, so that refused connections take no room.
-    fn refuse(&self, stream: Stream, crowd: Crowd) {
+    /// Says why without waiting for the request, so that refused connections take little room.
+    fn refuse(&self, mut stream: Stream, crowd: Crowd) {
         self.traffic.refused.inc();
         let problem = match crowd {
             Crowd::Buffers(busy) => busy.into(),
+            Crowd::Descriptors => Problem::busy(
+                "this member has all the connections that its limit on open files allows; reuse connections or raise that limit",
+            ),
             Crowd::Connections => Problem::busy(format!(
                 "this listener has its {} connections; reuse connections or raise --max-connections",
                 self.max_connections
             )),
         };
         let response = problem.to_http(connection::CLOSING);
+        if let Ok(turn) = FAREWELLS.try_acquire() {
+            tokio::spawn(timeout(FAREWELL, async move {
+                if stream.write_all(response.as_bytes()).await.is_ok() {
+                    connection::linger(&mut stream).await;
+                }
+                drop((stream, turn));
+            }));
+            return;
+        }
         let _ = match stream {
             Either::Left(stream) => stream.into_std().and_then(|mut to| to.write_all(response.as_bytes())),
             Either::Right(stream) => stream.into_std().and_then(|mut to| to.write_all(response.as_bytes())),
@@ -157,13 +177,11 @@ type Stream = Either<TcpStream, UnixStream>;
 
 fn accept(
     listener: &TcpListener,
-    socket: Option<&Socket>,
+    socket: Option<&mut Socket>,
     context: &mut Context,
 ) -> Poll<io::Result<Stream>> {
     match (listener.poll_accept(context), socket) {
-        (Poll::Pending, Some(socket)) => {
-            socket.listener.poll_accept(context).map_ok(|(stream, _)| Either::Right(stream))
-        }
+        (Poll::Pending, Some(socket)) => socket.poll_accept(context).map_ok(Either::Right),
         (accepted, _) => accepted.map_ok(|(stream, _)| Either::Left(stream)),
     }
 }

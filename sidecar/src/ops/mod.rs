@@ -13,17 +13,14 @@ use axum::routing::get;
 use covey_config::Settings;
 use http::header::CONTENT_TYPE;
 use http::{Method, Request, StatusCode, Uri};
-use hyper::body::Incoming;
 use prometheus_client::registry::Registry;
 use tokio_util::sync::CancellationToken;
-use tokio_util::task::AbortOnDropHandle;
 use tower::ServiceExt;
 
 use crate::budget::Use;
 use crate::cache::Cache;
 use crate::http::Problem;
-use crate::http::server::{Caller, Handler};
-use crate::telemetry::push_metrics;
+use crate::http::server::{Caller, Handler, Incoming};
 use crate::tls::Tls;
 
 /// Probes and scrapers need a handful.
@@ -48,22 +45,22 @@ impl Subject {
 #[derive(Debug)]
 pub struct Ops {
     router: Router,
-    _otlp: AbortOnDropHandle<()>,
+    pub registry: Arc<Registry>,
 }
 
 impl Ops {
     pub fn new(settings: &Settings, subject: Subject, mut registry: Registry) -> Self {
         metrics::register(&mut registry, settings, subject.clone());
         let registry = Arc::new(registry);
-        let otlp = AbortOnDropHandle::new(tokio::spawn(push_metrics(settings, registry.clone())));
+        let scraped = registry.clone();
         let router = page::routes()
             .route("/livez", get(async || "alive\n"))
             .route("/readyz", get(ready))
             .route("/status", get(status))
-            .route("/metrics", get(move || std::future::ready(scrape(&registry))))
+            .route("/metrics", get(move || std::future::ready(scrape(&scraped))))
             .method_not_allowed_fallback(async |method: Method| Problem::wrong_method(&method))
             .fallback(async |uri: Uri| Problem::no_route(&uri, ROUTES));
-        Self { router: router.with_state(subject), _otlp: otlp }
+        Self { router: router.with_state(subject), registry }
     }
 }
 

@@ -24,7 +24,7 @@ impl Front {
         self.traffic.refused.inc();
         let error = match crowd {
             // Clients know this error by its whole text, so it cannot name --max-connections.
-            Crowd::Connections => "-ERR max number of clients reached\r\n".into(),
+            Crowd::Connections | Crowd::Descriptors => "-ERR max number of clients reached\r\n".into(),
             Crowd::Buffers(busy) => format!("-{}\r\n", Refusal::Cache(busy.into())),
         };
         let _ = stream.into_std().and_then(|mut to| to.write_all(error.as_bytes()));

@@ -5,7 +5,8 @@ use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
-use super::collector::variable;
+use covey_process::otlp::variable;
+
 use super::propagation::exporting;
 
 const MICROS: u64 = 1_000_000;

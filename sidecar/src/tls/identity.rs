@@ -33,7 +33,7 @@ impl Identity {
         let name = ServerName::try_from(name.to_owned()).map_err(|error| unfit_name(&error))?;
         check_name(&chain[0], &name).map_err(|error| unfit_name(&error))?;
 
-        let (roots, provider) = (keyring.roots.clone(), crate::crypto::provider());
+        let (roots, provider) = (keyring.roots.clone(), covey_process::crypto::provider());
         let clients = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone()).build();
         let servers = WebPkiServerVerifier::builder_with_provider(roots, provider).build();
         let clients = clients.map_err(|error| no_authority(ca, error))?;

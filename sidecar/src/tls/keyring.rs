@@ -37,7 +37,7 @@ impl<'a> Keyring<'a> {
     }
 
     pub fn client(&self) -> Result<Arc<ClientConfig>, SecretError> {
-        let mut config = ClientConfig::builder_with_provider(crate::crypto::provider())
+        let mut config = ClientConfig::builder_with_provider(covey_process::crypto::provider())
             .with_protocol_versions(&[&TLS13])
             .and_then(|builder| {
                 builder
@@ -54,7 +54,7 @@ impl<'a> Keyring<'a> {
         &self,
         clients: Arc<dyn ClientCertVerifier>,
     ) -> Result<Arc<ServerConfig>, SecretError> {
-        let mut config = ServerConfig::builder_with_provider(crate::crypto::provider())
+        let mut config = ServerConfig::builder_with_provider(covey_process::crypto::provider())
             .with_protocol_versions(&[&TLS13])
             .and_then(|builder| {
                 builder

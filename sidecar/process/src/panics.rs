@@ -1,11 +1,18 @@
 //! A panic ends the process. A member that went on might hold a half-applied change, and its peers refill
-//! one that restarts.
+//! one that restarts. An operator's task would stay dead behind healthy probes.
+
+use std::backtrace::{Backtrace, BacktraceStatus};
 
 /// The release profile does this too, but a crate that is installed from its package is built without it.
 pub fn make_fatal() {
-    let report = std::panic::take_hook();
-    std::panic::set_hook(Box::new(move |panic| {
-        report(panic);
+    // The standard hook would wait for ever on a full pipe.
+    std::panic::set_hook(Box::new(|panic| {
+        let (thread, backtrace) = (std::thread::current(), Backtrace::capture());
+        let mut report = format!("thread '{}' {panic}", thread.name().unwrap_or("unnamed"));
+        if backtrace.status() == BacktraceStatus::Captured {
+            report += &format!("\n{backtrace}");
+        }
+        crate::stderr::last_words(&report);
         std::process::abort();
     }));
 }

@@ -3,8 +3,6 @@
 //! Spans wait in the SDK's bounded queue, which drops the newest when it is full, and are sent from
 //! threads of their own. A dead collector therefore slows no request and takes no more memory.
 
-use covey_config::Settings;
-use opentelemetry_otlp::tonic_types::transport::ClientTlsConfig;
 use opentelemetry_otlp::{WithHttpConfig, WithTonicConfig};
 use opentelemetry_sdk::Resource;
 use opentelemetry_sdk::error::OTelSdkResult;
@@ -12,36 +10,36 @@ use opentelemetry_sdk::trace::{SdkTracerProvider, SpanData, SpanExporter};
 use parking_lot::Mutex;
 use tokio::runtime::Runtime;
 
-use super::Fault;
 use super::collector::{Collector, Protocol, SetupError, Signal, resource};
+use crate::threads::Threads;
+use crate::{Fault, Service};
 
 /// Gives `None` when the variables ask for no export.
-pub(super) fn provider(settings: &Settings) -> Result<Option<SdkTracerProvider>, SetupError> {
+pub(crate) fn provider(service: &Service) -> Result<Option<SdkTracerProvider>, SetupError> {
     let Some(collector) = Signal::Traces.collector()? else { return Ok(None) };
-    let runtime = tokio::runtime::Builder::new_multi_thread()
-        .worker_threads(1)
-        .thread_name("otlp")
-        .enable_all()
-        .build()?;
+    // One more resolves the collector's name, and the SDK starts the third.
+    let runtime = Threads { workers: 1, blocking: 1, others: 1 }.start()?;
     let otlp = {
         let _context = runtime.enter();
         otlp_exporter(&collector)?
     };
     let exporter = Exporter { otlp, runtime, fault: Mutex::default() };
     Ok(Some(
-        SdkTracerProvider::builder().with_resource(resource(settings)).with_batch_exporter(exporter).build(),
+        SdkTracerProvider::builder().with_resource(resource(service)).with_batch_exporter(exporter).build(),
     ))
 }
 
 fn otlp_exporter(collector: &Collector) -> Result<opentelemetry_otlp::SpanExporter, SetupError> {
     let builder = opentelemetry_otlp::SpanExporter::builder();
-    Ok(match (collector.protocol, collector.is_secure()) {
-        (Protocol::Grpc, false) => builder.with_tonic().build()?,
-        (Protocol::Grpc, true) => {
-            builder.with_tonic().with_tls_config(ClientTlsConfig::new().with_native_roots()).build()?
-        }
-        (Protocol::Http, false) => builder.with_http().build()?,
-        (Protocol::Http, true) => builder.with_http().with_http_client(collector.https_client()?).build()?,
+    Ok(match collector.protocol {
+        Protocol::Grpc => match &collector.certificates {
+            Some(certificates) => builder.with_tonic().with_tls_config(certificates.for_grpc()).build()?,
+            None => builder.with_tonic().build()?,
+        },
+        Protocol::Http => match collector.https_client()? {
+            Some(client) => builder.with_http().with_http_client(client).build()?,
+            None => builder.with_http().build()?,
+        },
     })
 }
 

@@ -2,24 +2,34 @@
 
 use std::time::Duration;
 
-use covey_config::Settings;
 use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::client::legacy::connect::HttpConnector;
 use opentelemetry::{Key, KeyValue};
 use opentelemetry_http::hyper::HyperClient;
 use opentelemetry_sdk::Resource;
 
+use super::certificates::Certificates;
+use crate::Service;
+
 /// The specification's default for `OTEL_EXPORTER_OTLP_TIMEOUT`.
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Debug, thiserror::Error)]
-pub(super) enum SetupError {
+pub(crate) enum SetupError {
     #[error("the OTLP protocol {0:?} is not supported; use grpc or http/protobuf")]
     Protocol(String),
     #[error("the OTLP endpoint {0:?} is no URL; write it like http://collector:4317")]
     Endpoint(String),
     #[error("the OTLP headers are malformed; write name=value,name=value")]
     Headers,
+    #[error("cannot use {path}: {cause}")]
+    File { path: String, cause: String },
+    #[error(
+        "the OTLP client certificate and its key go together; set both …_CLIENT_CERTIFICATE and …_CLIENT_KEY"
+    )]
+    HalfIdentity,
+    #[error(transparent)]
+    Tls(#[from] rustls::Error),
     #[error(transparent)]
     Exporter(#[from] opentelemetry_otlp::ExporterBuildError),
     #[error(transparent)]
@@ -40,11 +50,12 @@ pub(super) enum Protocol {
     Http,
 }
 
-#[derive(Debug)]
 pub(super) struct Collector {
     pub endpoint: http::Uri,
     pub protocol: Protocol,
     pub timeout: Duration,
+    /// Only for `https`.
+    pub certificates: Option<Certificates>,
 }
 
 impl Signal {
@@ -89,19 +100,17 @@ impl Signal {
             return Err(SetupError::Endpoint(text));
         }
         let timeout = milliseconds(self.setting("TIMEOUT")).unwrap_or(DEFAULT_TIMEOUT);
-        Ok(Some(Collector { endpoint, protocol, timeout }))
+        let certificates =
+            (endpoint.scheme_str() == Some("https")).then(|| Certificates::read(self)).transpose()?;
+        Ok(Some(Collector { endpoint, protocol, timeout, certificates }))
     }
 }
 
 impl Collector {
-    pub fn is_secure(&self) -> bool {
-        self.endpoint.scheme_str() == Some("https")
-    }
-
-    pub fn https_client(&self) -> std::io::Result<HyperClient<HttpsConnector<HttpConnector>>> {
-        let connector =
-            HttpsConnectorBuilder::new().with_provider_and_native_roots(crate::crypto::provider())?;
-        Ok(HyperClient::new(connector.https_only().enable_http1().build(), self.timeout, None))
+    pub fn https_client(&self) -> Result<Option<HyperClient<HttpsConnector<HttpConnector>>>, SetupError> {
+        let Some(certificates) = &self.certificates else { return Ok(None) };
+        let connector = HttpsConnectorBuilder::new().with_tls_config(certificates.for_http()?);
+        Ok(Some(HyperClient::new(connector.https_only().enable_http1().build(), self.timeout, None)))
     }
 }
 
@@ -114,24 +123,18 @@ fn usual_protocol(endpoint: &http::Uri) -> Protocol {
     }
 }
 
-/// This member's attributes, unless `OTEL_SERVICE_NAME` or `OTEL_RESOURCE_ATTRIBUTES` give others.
-pub(super) fn resource(settings: &Settings) -> Resource {
+pub(super) fn resource(service: &Service) -> Resource {
     let given = Resource::builder().build();
-    let ours = [
-        ("service.name", "covey"),
-        ("service.version", env!("CARGO_PKG_VERSION")),
-        ("service.instance.id", &settings.name),
-        ("covey.cluster", &settings.cluster),
-    ];
     let open =
         |name| given.get(&Key::new(name)).is_none_or(|value| value.as_str().starts_with("unknown_service"));
-    let missing = ours.into_iter().filter(|(name, _)| open(*name));
+    let missing = service.attributes.iter().filter(|(name, _)| open(*name));
     Resource::builder()
-        .with_attributes(missing.map(|(name, value)| KeyValue::new(name, value.to_owned())))
+        .with_attributes(missing.map(|(name, value)| KeyValue::new(*name, value.clone())))
         .build()
 }
 
-pub(super) fn variable(name: &str) -> Option<String> {
+/// An empty variable counts as unset.
+pub fn variable(name: &str) -> Option<String> {
     std::env::var(name).ok().filter(|value| !value.is_empty())
 }
 
