@@ -24,6 +24,7 @@ mod resp;
 mod serve;
 mod telemetry;
 mod tls;
+mod turns;
 
 fn main() -> std::process::ExitCode {
     allocator::configure();

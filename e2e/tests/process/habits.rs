@@ -102,7 +102,7 @@ async fn a_watch_goes_on_for_a_client_that_still_reads_and_ends_for_one_that_has
     watch.line_with("event: put").await?;
     drop(watch);
 
-    // No event comes for this one, and the usual comments would find it only after the test's patience.
+    // No event comes for this one, and the usual comments would take 30 s to find it.
     let mut quiet = Raw::send(&member, "GET /v1/watch HTTP/1.1\r\n\r\n").await?;
     quiet.line_with("data: ").await?;
     drop(quiet);

@@ -20,8 +20,11 @@ use super::query::{self, parameters};
 use super::{Api, Problem};
 use crate::budget::{SMALL, Share};
 use crate::cache::{self, Cache, Expiry, Put};
+use crate::turns;
 
 const MOST_OPERATIONS: usize = 1000;
+/// About the bytes of a get, by which a batch's work is judged before it is parsed.
+const SHORT_OPERATION: usize = 32;
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, expecting = r#"an object such as {"operations":[{"op":"get","key":"a"}]}"#)]
@@ -83,6 +86,7 @@ pub async fn run(State(api): State<Arc<Api>>, request: Request) -> Result<Respon
         body::read(api.cache.budget(), body, Bounds { limit, copies: 2 }, too_large).await?;
     let (mut share, parsed) = (share.unwrap_or_else(|| api.share()), bytes.len());
     share.take(2 * parsed).await?;
+    turns::before(parsed / SHORT_OPERATION).await;
     let operations = parse(&bytes, api.cache.max_value_size())?;
     drop(bytes);
     if operations.iter().any(|(_, action)| matches!(action, Action::Get)) {

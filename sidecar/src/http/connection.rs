@@ -19,6 +19,7 @@ use super::{Problem, body, general};
 use crate::budget::{Busy, IDLE, Share, Tidy};
 use crate::listener;
 use crate::telemetry::Stopwatch;
+use crate::turns::{Effort, take_turn};
 
 /// The size of each buffer. It has room for a prefix and a cursor of the longest kind, percent-encoded.
 pub const BUFFER: usize = 64 << 10;
@@ -102,6 +103,7 @@ impl<H: Handler> Connection<H> {
         let mut output = Output { bytes: Vec::new(), share: self.server.budget.share(H::BUFFERS) };
         let (mut stopped, mut tidy, mut stalled) =
             (pin!(self.stop.cancelled()), Tidy::default(), Duration::ZERO);
+        let mut effort = Effort::default();
         loop {
             if input.capacity() - input.len() < FIRST_READ {
                 let wanted = (2 * input.capacity()).max(input.len() + FIRST_READ);
@@ -125,8 +127,9 @@ impl<H: Handler> Connection<H> {
                 }
             }
             stalled = Duration::ZERO;
+            let has_more = input.len() == input.capacity();
             // A client that always has more to read would keep the stop from being seen.
-            let is_last = input.len() == input.capacity() && self.stop.is_cancelled();
+            let is_last = has_more && self.stop.is_cancelled();
             self.server.handler.prepare(&input).await;
             let (mut used, mut declined, mut wrote) = (0, false, false);
             while used < input.len() {
@@ -150,6 +153,7 @@ impl<H: Handler> Connection<H> {
                 self.admitted.store(true, Relaxed);
                 self.server.traffic.time(stopwatch, reads);
                 self.server.traffic.count(status);
+                effort.add(1);
                 used += length;
                 wrote |= !reads;
                 if output.bytes.len() > BUFFER {
@@ -171,6 +175,8 @@ impl<H: Handler> Connection<H> {
                 return Ok(paid.map_or_else(Exit::Refused, |()| Exit::Declined(input, share)));
             } else if is_last {
                 return Ok(Exit::Cut);
+            } else if effort.is_due(has_more) {
+                take_turn().await;
             }
         }
     }

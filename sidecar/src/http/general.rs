@@ -29,6 +29,7 @@ use super::watched::Watched;
 use super::wire::{Lent, Wire};
 use crate::budget::{Budget, IDLE, Share, Use};
 use crate::telemetry::Stopwatch;
+use crate::turns::{Effort, take_turn};
 
 /// The size at which each of hyper's two buffers begins.
 pub const FIRST_BUFFER: usize = 8 << 10;
@@ -49,6 +50,8 @@ pub struct Activity {
     /// The latest request changes nothing. Only such a one can last for as long as its client stays.
     reads: AtomicBool,
     hangup: Hangup,
+    /// hyper does not show whether requests are pipelined, so all count toward the next turn.
+    effort: Mutex<Effort>,
 }
 
 impl<H: Handler> Connection<H> {
@@ -68,6 +71,7 @@ impl<H: Handler> Connection<H> {
             blocked: false.into(),
             reads: false.into(),
             hangup: Hangup::default(),
+            effort: Mutex::default(),
         });
         let wire =
             Mutex::new(Wire { stream: &mut *stream, unread: unread.into(), share, activity: &activity });
@@ -128,6 +132,9 @@ impl<H: Handler> Connection<H> {
         request: Request<Incoming>,
         activity: Arc<Activity>,
     ) -> Result<Response<Answer>, Infallible> {
+        if activity.is_due_for_turn() {
+            take_turn().await;
+        }
         let (stopwatch, reads) = (Stopwatch::sometimes(), request.method().is_safe());
         let (mut request, leftover) = incoming::lend(request);
         activity.reads.store(reads, Relaxed);
@@ -157,6 +164,12 @@ impl<H: Handler> Connection<H> {
 }
 
 impl Activity {
+    fn is_due_for_turn(&self) -> bool {
+        let mut effort = self.effort.lock();
+        effort.add(1);
+        effort.is_due(true)
+    }
+
     fn idle_time(&self) -> Duration {
         if self.budget.spare() < self.budget.largest() / 2 { IDLE_WHEN_SCARCE } else { IDLE }
     }

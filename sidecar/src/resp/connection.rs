@@ -22,6 +22,7 @@ use crate::budget::{GLANCE, IDLE, SMALL, STALL, Tidy};
 use crate::cache::Error;
 use crate::listener;
 use crate::telemetry::Stopwatch;
+use crate::turns::take_turn;
 
 const FIRST_READ: usize = 2 << 10;
 /// A connection may be idle for ever, but only once it is let in.
@@ -74,6 +75,9 @@ impl Connection {
                 self.interpreter.front.cache.let_writes_leave().await;
             }
             let blocked = self.send()?;
+            if self.interpreter.effort.is_due(self.filled || pause == Pause::Backlog) {
+                take_turn().await;
+            }
             match pause {
                 Pause::Closed => return Box::pin(self.close()).await,
                 Pause::Hungry if !self.reading && !blocked => return Ok(()),

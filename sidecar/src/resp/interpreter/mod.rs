@@ -15,6 +15,7 @@ use super::tracking::Tracking;
 use super::waits::Waits;
 use super::{ClientId, Front};
 use crate::budget::Use;
+use crate::turns::Effort;
 pub use run::Pause;
 
 #[derive(Debug)]
@@ -36,6 +37,7 @@ pub struct Interpreter {
     pub transaction: Option<Transaction>,
     /// What `EXEC` has yet to run.
     pub script: Option<Requests>,
+    pub effort: Effort,
     puts: Puts,
     /// Commands that have run, and are added to the shared metric at the next pause.
     uncounted: u64,
@@ -58,6 +60,7 @@ impl Interpreter {
             transaction: None,
             script: None,
             puts: Puts::default(),
+            effort: Effort::default(),
             uncounted: 0,
             front,
         }

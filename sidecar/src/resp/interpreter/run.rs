@@ -60,6 +60,7 @@ impl Interpreter {
             }
         };
         self.write_puts();
+        self.effort.add(self.uncounted);
         self.front.traffic.commands.inc_by(std::mem::take(&mut self.uncounted));
         self.send_invalidations();
         if self.waits.is_empty() { pause } else { Pause::Waiting }
