@@ -119,7 +119,7 @@ fn build(
     LinkStatus {
         observed_generation: generation,
         lag_seconds: report.map(|report| report.lag_ms / 1000),
-        backlog: report.map(|report| report.backlog),
+        backlog: report.filter(|report| report.backlog_known != Some(false)).map(|report| report.backlog),
         last_sync: report.and_then(|report| report.last_sync.clone()),
         conditions: vec![conditions.build(READY, finding.0 == Reason::Following, finding)],
     }
@@ -168,6 +168,14 @@ mod tests {
         assert_eq!(check(&files), Ok(()));
         files.values_mut().for_each(|text| *text = format!("\u{feff}{}", text.replace('\n', "\r\n  ")));
         assert_eq!(check(&files), Ok(()));
+    }
+
+    #[test]
+    fn a_backlog_that_the_members_cannot_count_is_left_out() {
+        for (known, backlog) in [(json!(true), Some(7)), (Value::Null, Some(7)), (json!(false), None)] {
+            let report = LinkReport::deserialize(json!({"backlog": 7, "backlogKnown": known})).unwrap();
+            assert_eq!(build(None, verdict(&report), Some(&report), &LinkStatus::default()).backlog, backlog);
+        }
     }
 
     #[test]

@@ -52,6 +52,7 @@ pub struct LinkReport {
     pub error: Option<String>,
     pub lag_ms: i64,
     pub backlog: i64,
+    pub backlog_known: Option<bool>,
     pub synced_until: Option<String>,
     pub last_sync: Option<LastSync>,
 }
