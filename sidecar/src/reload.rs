@@ -10,7 +10,7 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use covey_config::{Conflict, Flags, LoadError, Settings};
+use covey_config::{AllSettings, Conflict, Flags, LoadError, Settings};
 use tokio::net::TcpListener;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use xxhash_rust::xxh3::xxh3_64;
@@ -36,13 +36,13 @@ enum Refusal {
 pub struct Reloader {
     flags: Flags,
     /// The settings in force.
-    settings: Settings,
+    settings: AllSettings,
     hangup: Signal,
 }
 
 impl Reloader {
     /// From now on SIGHUP does not end the process.
-    pub fn new(flags: &Flags, settings: &Settings) -> io::Result<Self> {
+    pub fn new(flags: &Flags, settings: &AllSettings) -> io::Result<Self> {
         Ok(Self { flags: flags.clone(), settings: settings.clone(), hangup: signal(SignalKind::hangup())? })
     }
 
@@ -79,9 +79,10 @@ impl Reloader {
     }
 
     async fn reload(&mut self, runner: &mut Runner) -> Result<(), Refusal> {
-        let wanted = self.flags.load()?;
-        let Settings { feeds, links, feed_listen, feed_advertise, .. } = wanted.clone();
-        let next = Settings { feeds, links, feed_listen, feed_advertise, ..self.settings.clone() };
+        let (wanted, _warnings) = self.flags.load_with_warnings()?;
+        let Settings { feeds, links, feed_listen, feed_advertise, .. } = wanted.base.clone();
+        let mut next = self.settings.clone();
+        next.base = Settings { feeds, links, feed_listen, feed_advertise, ..next.base };
         // They must suit the settings in force. An `insecure` that only the file has does not count yet.
         next.validate()?;
         let credentials = Credentials::load(&next)?;
@@ -126,7 +127,7 @@ async fn digest(path: &Path) -> Option<String> {
 }
 
 /// The flags whose values differ.
-fn differences(one: &Settings, other: &Settings) -> String {
+fn differences(one: &AllSettings, other: &AllSettings) -> String {
     let [one, other] = [one, other].map(|settings| BTreeSet::from_iter(settings.variables()));
     let flag = |variable: &str| format!("-{}", variable.trim_start_matches("COVEY").replace('_', "-"));
     let flags: BTreeSet<_> =

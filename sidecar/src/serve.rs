@@ -8,7 +8,7 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use covey_config::{Flags, Settings};
+use covey_config::{AllSettings, Flags};
 use covey_process::Signals;
 use covey_process::otlp::Pusher;
 use covey_process::threads::Threads;
@@ -66,7 +66,7 @@ pub enum ServeError {
 }
 
 /// Runs one member until a signal stops it.
-pub fn serve(flags: &Flags, settings: &Settings) -> Result<(), ServeError> {
+pub fn serve(flags: &Flags, settings: &AllSettings) -> Result<(), ServeError> {
     crate::allocator::suit(settings.max_memory);
     run(settings.threads, async |mut signals| {
         let reloader = Reloader::new(flags, settings).map_err(ServeError::Process)?;
@@ -119,7 +119,7 @@ pub struct Running {
 }
 
 impl Running {
-    pub async fn start(settings: &Settings) -> Result<Self, ServeError> {
+    pub async fn start(settings: &AllSettings) -> Result<Self, ServeError> {
         // Whatever a setting can get wrong comes first, before the disk or a peer is touched.
         let (guard, tls) = (Guard::load(settings)?, Tls::load(settings)?);
         let (http_listener, http_address) = listen("http-listen", settings.http_listen)?;

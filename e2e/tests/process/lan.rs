@@ -44,18 +44,20 @@ async fn a_member_counts_as_gone_only_when_no_peer_reaches_it() -> Result<()> {
 
 #[tokio::test]
 #[ignore = "needs root and nft"]
-async fn mdns_finds_the_members_of_the_same_cluster_only() -> Result<()> {
-    let mut members = group::plan::<4>(&["--mdns"])?;
+async fn mdns_finds_the_members_of_the_same_cluster_and_service_type_only() -> Result<()> {
+    let mut members = group::plan::<5>(&["--mdns"])?;
     let network = Network::of(&mut members).await?;
     for member in &mut members {
-        member.unset("seeds");
+        member.unset("seeds").set("mdns-service-type", "_shop._tcp");
     }
-    let [mut a, mut b, mut edge, mut stranger] = members;
+    let [mut a, mut b, mut edge, mut stranger, mut of_default_type] = members;
     b.set("peer-listen", "0.0.0.0:7071");
     edge.set("role", "edge");
     stranger.set("cluster", "another");
+    of_default_type.unset("mdns-service-type");
+    edge.unset("mdns-service-type").set_file("config", "mdnsServiceType: shop")?;
 
-    for member in [&mut a, &mut stranger] {
+    for member in [&mut a, &mut stranger, &mut of_default_type] {
         network.spawn(member)?;
     }
     a.ready().await?;
@@ -67,9 +69,11 @@ async fn mdns_finds_the_members_of_the_same_cluster_only() -> Result<()> {
         member.ready().await?;
         assert_eq!(member.get("key").await?.as_deref(), Some("value"));
     }
-    stranger.ready().await?;
-    assert_eq!(stranger.count("").await?, 0);
-    assert_eq!(stranger.metric("covey_peers").await?, 0.0);
+    for outsider in [&mut stranger, &mut of_default_type] {
+        outsider.ready().await?;
+        assert_eq!(outsider.count("").await?, 0);
+        assert_eq!(outsider.metric("covey_peers").await?, 0.0);
+    }
     assert!(!stranger.log().contains("belongs to the cluster"), "it dialed a member of another cluster");
     Ok(())
 }

@@ -10,7 +10,7 @@ use clap::{Arg, ArgAction, ArgMatches, Command};
 use crate::expand::{self, Variables};
 use crate::file::{File, Given};
 use crate::rules::Conflict;
-use crate::settings::{ROWS, Row, Settings};
+use crate::settings::{AllSettings, ROWS, Row, Settings};
 use crate::strays::stray_variables;
 use crate::units::ParseError;
 use crate::value::Shape;
@@ -60,11 +60,11 @@ impl Flags {
     /// Like `load`, with variables from elsewhere. An empty variable counts as unset, because
     /// templates leave them behind.
     pub fn load_with(&self, variables: impl Fn(&str) -> Option<OsString>) -> Result<Settings, LoadError> {
-        Ok(self.merge(&|name| variables(name).filter(|value| !value.is_empty()))?.0)
+        Ok(self.merge(&|name| variables(name).filter(|value| !value.is_empty()))?.0.base)
     }
 
-    /// Like `load`, with a warning for each thing that works but is probably not what was meant.
-    pub fn load_with_warnings(&self) -> Result<(Settings, Vec<String>), LoadError> {
+    /// Like `load`, with every setting, and a warning for each thing that works but is probably not what was meant.
+    pub fn load_with_warnings(&self) -> Result<(AllSettings, Vec<String>), LoadError> {
         let known = RefCell::new(Vec::from_iter(ROWS.iter().map(Row::variable)));
         let (settings, mut warnings) = self.merge(&|name| {
             known.borrow_mut().push(name.into());
@@ -76,9 +76,9 @@ impl Flags {
         Ok((settings, warnings))
     }
 
-    fn merge(&self, variables: Variables) -> Result<(Settings, Vec<String>), LoadError> {
+    fn merge(&self, variables: Variables) -> Result<(AllSettings, Vec<String>), LoadError> {
         let file = self.file_with(variables)?.map(|path| File::read(&path)).transpose()?;
-        let mut merger = Merger { settings: Settings::default(), variables, old_data_dir: None };
+        let mut merger = Merger { settings: Settings::default().into(), variables, old_data_dir: None };
         let mut warnings = Vec::new();
         if let Some(file) = &file {
             for (row, given) in &file.entries {
@@ -113,7 +113,7 @@ impl Flags {
 
 /// The settings so far.
 struct Merger<'a> {
-    settings: Settings,
+    settings: AllSettings,
     variables: Variables<'a>,
     /// Release 0.1.0 expanded nothing, so a member's data may lie in a folder with a name such as `~`.
     old_data_dir: Option<String>,
@@ -122,8 +122,8 @@ struct Merger<'a> {
 impl Merger<'_> {
     fn set(&mut self, row: &Row, given: &Given) -> Result<(), ParseError> {
         match (row.field, given) {
-            (_, Given::Feeds(feeds)) => self.settings.feeds.clone_from(feeds),
-            (_, Given::Links(links)) => self.settings.links.clone_from(links),
+            (_, Given::Feeds(feeds)) => self.settings.base.feeds.clone_from(feeds),
+            (_, Given::Links(links)) => self.settings.base.links.clone_from(links),
             // A prefix is a part of keys, in which `$` is as good as any other character.
             ("feeds" | "links", Given::Text(yaml)) => (row.set)(&mut self.settings, yaml)?,
             ("data_dir", Given::Text(typed)) => {
@@ -138,7 +138,7 @@ impl Merger<'_> {
     }
 
     fn expand_links(&mut self) -> Result<(), ParseError> {
-        for link in &mut self.settings.links {
+        for link in &mut self.settings.base.links {
             for endpoint in &mut link.endpoints {
                 *endpoint = expand::variables(endpoint, self.variables)?;
             }
@@ -167,7 +167,14 @@ fn locate(mut conflict: Conflict, file: Option<&File>, from_file: &[&Row]) -> Co
 impl Settings {
     /// The `COVEY_*` variables that turn the defaults into these settings.
     pub fn variables(&self) -> Vec<(String, String)> {
-        let defaults = Self::default();
+        AllSettings::from(self.clone()).variables()
+    }
+}
+
+impl AllSettings {
+    /// See [`Settings::variables`].
+    pub fn variables(&self) -> Vec<(String, String)> {
+        let defaults = Settings::default().into();
         let changed = ROWS.iter().filter(|row| (row.get)(self) != (row.get)(&defaults));
         changed.map(|row| (row.variable(), (row.get)(self))).collect()
     }
@@ -188,7 +195,7 @@ impl Row {
         format!("COVEY_{}", self.field.to_ascii_uppercase())
     }
 
-    fn argument(&self, defaults: &Settings) -> Arg {
+    fn argument(&self, defaults: &AllSettings) -> Arg {
         let mut help = format!("{} [env: {}]", self.help.trim(), self.variable());
         let default = (self.get)(defaults);
         if !default.is_empty() && self.shape != Shape::Switch {
@@ -211,7 +218,7 @@ impl Row {
 
 impl clap::Args for Flags {
     fn augment_args(command: Command) -> Command {
-        let defaults = Settings::default();
+        let defaults = Settings::default().into();
         let config = Arg::new("config")
             .long("config")
             .value_name("PATH")

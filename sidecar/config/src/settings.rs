@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::net::{Ipv4Addr, SocketAddr};
+use std::ops::Deref;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -9,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::expand::Variables;
 use crate::links::{Feed, Link};
+use crate::service_type::ServiceType;
 use crate::units::ParseError;
 use crate::value::{Shape, Value};
 
@@ -20,13 +22,49 @@ pub(crate) struct Row {
     pub placeholder: &'static str,
     pub shape: Shape,
     pub expand: fn(&str, Variables) -> Result<String, ParseError>,
-    pub get: fn(&Settings) -> String,
-    pub set: fn(&mut Settings, &str) -> Result<(), ParseError>,
+    pub get: fn(&AllSettings) -> String,
+    pub set: fn(&mut AllSettings, &str) -> Result<(), ParseError>,
+}
+
+macro_rules! row {
+    ($heading:literal, $help:expr, $field:ident: $kind:ty $(, within $base:ident)?) => {
+        Row {
+            field: stringify!($field),
+            heading: $heading,
+            help: $help,
+            placeholder: <$kind as Value>::PLACEHOLDER,
+            shape: <$kind as Value>::SHAPE,
+            expand: <$kind as Value>::expand,
+            get: |settings| settings$(.$base)?.$field.text(),
+            set: |settings, text| Value::parse(text).map(|value| settings$(.$base)?.$field = value),
+        }
+    };
 }
 
 macro_rules! settings {
-    ($($heading:literal { $($(#[doc = $help:literal])+ $field:ident: $kind:ty = $default:expr,)+ })+) => {
+    (
+        $($heading:literal { $($(#[doc = $help:literal])+ $field:ident: $kind:ty = $default:expr,)+ })+
+        added {
+            $($(#[doc = $new_help:literal])+ $new_heading:literal $new:ident: $new_kind:ty = $new_default:expr,)+
+        }
+    ) => {
         /// Everything that can be set on a member.
+        ///
+        /// Programs may build [`Settings`] field by field, so a new setting is a field of this struct instead.
+        #[derive(Clone, Debug, PartialEq)]
+        #[non_exhaustive]
+        pub struct AllSettings {
+            pub base: Settings,
+            $($(#[doc = $new_help])+ pub $new: $new_kind,)+
+        }
+
+        impl From<Settings> for AllSettings {
+            fn from(base: Settings) -> Self {
+                Self { base, $($new: $new_default,)+ }
+            }
+        }
+
+        /// A member's settings, apart from those that only [`AllSettings`] has.
         #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
         #[serde(default, deny_unknown_fields, rename_all = "camelCase", expecting = "lines of `key: value`")]
         pub struct Settings {
@@ -43,17 +81,19 @@ macro_rules! settings {
             }
         }
 
-        pub(crate) const ROWS: &[Row] = &[$($(Row {
-            field: stringify!($field),
-            heading: $heading,
-            help: concat!($($help),+),
-            placeholder: <$kind as Value>::PLACEHOLDER,
-            shape: <$kind as Value>::SHAPE,
-            expand: <$kind as Value>::expand,
-            get: |settings| settings.$field.text(),
-            set: |settings, text| Value::parse(text).map(|value| settings.$field = value),
-        },)+)+];
+        pub(crate) const ROWS: &[Row] = &[
+            $($(row!($heading, concat!($($help),+), $field: $kind, within base),)+)+
+            $(row!($new_heading, concat!($($new_help),+), $new: $new_kind),)+
+        ];
     };
+}
+
+impl Deref for AllSettings {
+    type Target = Settings;
+
+    fn deref(&self) -> &Settings {
+        &self.base
+    }
 }
 
 settings! {
@@ -170,6 +210,10 @@ settings! {
         log_format: LogFormat = LogFormat::Auto,
         /// How long a stopping member may take to hand over its last writes
         shutdown_timeout: Duration = Duration::from_secs(20),
+    }
+    added {
+        /// The DNS-SD service type under which --mdns announces and looks for members
+        "Discovery" mdns_service_type: ServiceType = ServiceType::default(),
     }
 }
 

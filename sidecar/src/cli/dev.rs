@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 use std::net::{Ipv4Addr, SocketAddr};
 
-use covey_config::{LogFormat, Settings};
+use covey_config::{AllSettings, LogFormat, Settings};
 use futures::future::{join_all, try_join_all};
 use tracing::Level;
 
@@ -23,7 +23,7 @@ pub struct Dev {
 
 impl Dev {
     pub fn run(self) -> Result<(), Failure> {
-        let members: Vec<_> = (0..MEMBERS).map(|index| self.settings(index)).collect();
+        let members: Vec<AllSettings> = (0..MEMBERS).map(|index| self.settings(index).into()).collect();
         let _telemetry = Telemetry::start(&members[0], Level::WARN);
         Ok(serve::run(None, async |mut signals| {
             let running = try_join_all(members.iter().map(Running::start)).await.map_err(with_dev_cure)?;
@@ -71,7 +71,7 @@ fn with_dev_cure(error: serve::ServeError) -> serve::ServeError {
     }
 }
 
-fn welcome(members: &[Settings]) -> String {
+fn welcome(members: &[AllSettings]) -> String {
     let [first, second, third] = [0, 1, 2].map(|index| format!("http://{}", members[index].http_listen));
     let ops = members[0].ops_listen;
     format!(

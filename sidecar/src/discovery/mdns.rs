@@ -1,18 +1,17 @@
 //! Members of the same cluster on the local network, found by multicast DNS.
 //!
-//! A core member announces the service `_covey._tcp`; an edge only listens.
+//! A core member announces itself under `--mdns-service-type`; an edge only listens.
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use covey_config::{Role, Settings};
+use covey_config::{AllSettings, Role};
 use mdns_sd::{IfKind, ResolvedService, ServiceDaemon, ServiceEvent, ServiceInfo};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{Discovered, Reporter};
 
-const SERVICE: &str = "_covey._tcp.local.";
 /// Nothing is reported before the network has had this long to answer, lest the member think itself alone.
 const LISTENING: Duration = Duration::from_secs(4);
 
@@ -32,19 +31,20 @@ fn label(name: &str) -> String {
 
 /// Announces this member, and gives the lookup to run.
 pub(super) fn start(
-    settings: &Settings,
+    settings: &AllSettings,
     reporter: Reporter,
 ) -> mdns_sd::Result<impl Future<Output = ()> + use<>> {
     let (daemon, cluster, listening) =
         (Daemon(ServiceDaemon::new()?), label(&settings.cluster), settings.peer_listen);
     daemon.0.disable_interface(vec![IfKind::LoopbackV4, IfKind::LoopbackV6])?;
+    let service_type = format!("{}.local.", settings.mdns_service_type);
     let is_core = settings.role == Role::Core;
     if is_core {
         let name = format!("{cluster}-{}", label(&settings.name));
         let ips: Vec<_> = Some(listening.ip()).into_iter().filter(|ip| !ip.is_unspecified()).collect();
         let text = [("cluster", cluster.as_str())];
         let service = ServiceInfo::new(
-            SERVICE,
+            &service_type,
             &name,
             &format!("{name}.local."),
             &ips[..],
@@ -53,7 +53,7 @@ pub(super) fn start(
         )?;
         daemon.0.register(if ips.is_empty() { service.enable_addr_auto() } else { service })?;
     }
-    let events = daemon.0.browse(SERVICE)?;
+    let events = daemon.0.browse(&service_type)?;
 
     Ok(async move {
         let (_daemon, mut members) = (daemon, BTreeMap::new());

@@ -11,7 +11,7 @@ use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use covey_config::Settings;
+use covey_config::{AllSettings, Settings};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
@@ -42,7 +42,7 @@ pub struct Discovery {
 }
 
 impl Discovery {
-    pub async fn start(settings: &Settings) -> Result<Self, DiscoveryError> {
+    pub async fn start(settings: &AllSettings) -> Result<Self, DiscoveryError> {
         let findings = Arc::new(Findings::new(settings.expected_members));
         let mut lookups = JoinSet::new();
         for seed in &settings.seeds {
@@ -127,7 +127,7 @@ mod tests {
     async fn seeds_yield_their_addresses_once_each() {
         let seeds = ["127.0.0.1:1", "127.0.0.1:1", "localhost:2"].map(String::from).into();
         let settings = Settings { seeds, expected_members: Some(3), ..Settings::default() };
-        let discovery = Discovery::start(&settings).await.unwrap();
+        let discovery = Discovery::start(&settings.into()).await.unwrap();
         let mut discovered = discovery.subscribe();
         let resolved = discovered.wait_for(|found| found.addresses.len() > 1);
         let found = tokio::time::timeout(std::time::Duration::from_mins(1), resolved).await.unwrap().unwrap();
