@@ -97,6 +97,6 @@ fn the_labels_of_a_namespace_tell_which_mesh_its_pods_meet() -> Result<()> {
     cache.changing(json!({"networkPolicy": null})).run()?;
     cache.expect("Ready", "ScaledToZero");
     let set = namespace.get("statefulset/sessions")?;
-    assert_eq!(set["spec"]["template"]["metadata"]["annotations"][OUTBOUND], "7071");
+    assert_eq!(set["spec"]["template"]["metadata"]["annotations"][OUTBOUND], "7071,7073");
     namespace.pass()
 }
