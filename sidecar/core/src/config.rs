@@ -75,7 +75,7 @@ impl Config {
         (self.max_memory / 1024).clamp(Packer::FULL_BYTES / 8, Packer::FULL_BYTES)
     }
 
-    /// Voters are the core members that take writes. They lead, own keys and make up majorities.
+    /// Voters are the core members that take writes. They lead, decide and make up majorities.
     pub fn is_voter(&self) -> bool {
         !self.edge && !self.read_only
     }

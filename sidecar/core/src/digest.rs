@@ -112,3 +112,26 @@ impl Digest {
         }
     }
 }
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct ShardSet(u64);
+
+impl ShardSet {
+    pub const ALL: Self = Self(u64::MAX);
+
+    pub fn first(count: u32) -> Self {
+        Self(!u64::MAX.unbounded_shl(count))
+    }
+
+    pub fn insert(&mut self, shard: usize) {
+        self.0 |= 1 << shard;
+    }
+
+    pub fn contains(self, shard: usize) -> bool {
+        self.0 >> shard & 1 == 1
+    }
+
+    pub fn without(self, others: Self) -> Self {
+        Self(self.0 & !others.0)
+    }
+}

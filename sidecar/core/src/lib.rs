@@ -30,7 +30,7 @@ pub use entry::{Body, Cause, Entry, Key, KeyBuf, MAX_CONTENT_TYPE_LEN, MAX_KEY_L
 pub use node::{
     Ack, BadAck, ConnectionId, Current, Decided, Decider, Decision, Event, Gap, Gauges, Loss, MemberReport,
     Node, OTHER_PEERS, Outgoing, Report, RequestError, RestoreError, RoundSummary, STALE_AFTER, State,
-    Ticket, Write,
+    Ticket, Transaction, Write,
 };
 pub use packed::{Damage, Packer, unpack};
 #[allow(deprecated)]
@@ -41,7 +41,7 @@ pub use time::{Millis, Now};
 pub use version::{BadVersion, Seq, Stamp, Version, WriterId};
 
 /// The version of the peer protocol that this release speaks, and the oldest that it still understands.
-pub const PROTOCOL: u32 = 1;
+pub const PROTOCOL: u32 = 2;
 pub const OLDEST_PROTOCOL: u32 = 1;
 
 /// The frames of the peer protocol, generated from `proto/peer.proto`.

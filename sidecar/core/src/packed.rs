@@ -117,10 +117,10 @@ impl Packer {
             entries: Bytes::from(self.bytes),
             checksum,
             count: self.count as u32,
-            purpose: 0,
             deltas: self.deltas,
             vouched: self.vouched,
             standings: self.standings.into(),
+            ..wire::Batch::default()
         }
     }
 }

@@ -16,6 +16,7 @@ pub struct Seq(pub u64);
 pub struct Stamp(pub u64);
 
 impl Stamp {
+    pub(crate) const MAX: Self = Self(u64::MAX);
     const COUNTER_BITS: u32 = 16;
 
     /// The first stamp of a millisecond.

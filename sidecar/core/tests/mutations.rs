@@ -18,10 +18,18 @@ const MUTATIONS: &[Mutation] = &[
     Mutation {
         rule: "the floor",
         file: "src/replica/merge.rs",
-        code: "entry.version.stamp <= self.burial_floor(leaf)",
+        code: "entry.version.stamp <= self.floors.of(leaf)",
         replacement: "false",
         scenario: "a_key_deleted_while_a_disk_was_away",
         breaks: "guarantees 1 and 3",
+    },
+    Mutation {
+        rule: "the gate",
+        file: "src/replica/forgetting.rs",
+        code: "needed <= self.gate.of(index)",
+        replacement: "true",
+        scenario: "a_busy_member_that_returns",
+        breaks: "promise 5",
     },
     Mutation {
         rule: "the writer breaks a tie",

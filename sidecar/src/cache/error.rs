@@ -41,18 +41,18 @@ pub enum Error {
     )]
     VersionTimeout(Version),
     #[error(
-        "no majority of core members agrees on who owns the key, and nothing was written; try again when they reach each other"
+        "no majority of core members is in touch with a decider, and nothing was written; try again when they reach each other"
     )]
     NoMajority,
     #[error(
-        "the key's owner did not confirm in time, so the write may or may not have been made; read the key to find out"
+        "the decider did not answer in time, so the write may or may not have been made; read the key with consistent=true to find out"
     )]
     Undecided,
     #[error(
         "the write was made, as version {0}, but has not reached this member in time; do not repeat it, and read with min_version"
     )]
     Unseen(Version),
-    #[error("the key's owner runs an older release that does not know this write; finish the upgrade")]
+    #[error("the decider runs an older release that does not know this write; finish the upgrade")]
     Unsupported,
     #[error("the value is not a 64-bit integer in decimal; overwrite or delete the key")]
     NotAnInteger,

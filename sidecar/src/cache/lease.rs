@@ -85,7 +85,7 @@ impl Cache {
         let name = record_name(key);
         let record = Key { space: LEASES, name: &name };
         let current =
-            self.version(record) == Some(lease) || self.version_at_owner(record).await? == Some(lease);
+            self.version(record) == Some(lease) || self.decided_version(record).await? == Some(lease);
         if current && !self.is_spent(key, lease) {
             let outcome = self.atomic(key, write.when([Condition::NotAfter(lease)]).following(lease)).await?;
             if outcome.applied {

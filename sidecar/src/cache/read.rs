@@ -84,9 +84,31 @@ impl Cache {
         if self.arrival(key, version).await { Ok(()) } else { Err(Error::VersionTimeout(version)) }
     }
 
+    /// Brings this member's copy of a key up to the decider's. False, and counted as a miss, if the key has no
+    /// value there.
+    pub async fn catch_up(&self, key: Key<'_>) -> Result<bool, Error> {
+        self.check_ready()?;
+        check_key(key)?;
+        match self.version_at_decider(key).await? {
+            Some(version) => self.wait_for(key, version).await.map(|()| true),
+            None => {
+                self.0.tally.misses.fetch_add(1, Relaxed);
+                Ok(false)
+            }
+        }
+    }
+
+    async fn version_at_decider(&self, key: Key<'_>) -> Result<Option<Version>, Error> {
+        let decided = self.0.hub.read(key).await?;
+        Ok(decided.version.filter(|_| !decided.reply.is_empty()))
+    }
+
     /// False if the version does not come in time.
     pub(super) async fn arrival(&self, key: Key<'_>, version: Version) -> bool {
         let hub = &self.0.hub;
+        if hub.has_reached(key, version) {
+            return true;
+        }
         let arrival = async {
             loop {
                 let received = hub.received.notified();

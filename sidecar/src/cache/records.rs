@@ -26,8 +26,8 @@ impl Cache {
         self.peek(key, |version, _| version)
     }
 
-    /// The same at the key's owner, which knows all that a majority knows.
-    pub(super) async fn version_at_owner(&self, key: Key<'_>) -> Result<Option<Version>, Error> {
+    /// The same at the decider. It asks by a write that cannot apply, which a decider of any release knows.
+    pub(super) async fn decided_version(&self, key: Key<'_>) -> Result<Option<Version>, Error> {
         let never = Condition::OneOf(Vec::new());
         let outcome = self.submit(key, Atomic::new(Action::Delete).when([never])).await?;
         Ok(outcome.version.filter(|_| outcome.existed))

@@ -44,6 +44,8 @@ pub struct Status {
     /// For how long it has been out of touch with a majority, if that is over 3 seconds.
     pub stale_ms: Option<u64>,
     pub leader: Option<String>,
+    /// The core member that decides atomic writes, if this is that one or accepts its proposals.
+    pub decider: Option<String>,
     /// Writable core members that the cache should have.
     pub cores_expected: u64,
     /// Those of them that are Ready, and reached directly or through a peer.
@@ -230,6 +232,7 @@ impl Cache {
             waiting_for: report.waiting_for,
             stale_ms: self.staleness().map(|age| age.as_millis() as u64),
             leader: report.leader,
+            decider: self.0.hub.decider(),
             cores_expected: report.population as u64,
             cores_ready: report.members.iter().filter(counts).count() as u64,
             entries: gauges.entries,

@@ -1,6 +1,7 @@
-//! The order in which a thread's ready tasks run, where it saves time. Nothing here waits for I/O.
+//! The order in which a thread's ready tasks run, where it saves time. Only `room` waits for other members.
 
 use std::task::Poll;
+use std::time::Duration;
 
 use super::Cache;
 
@@ -10,6 +11,18 @@ impl Cache {
     pub async fn let_writes_leave(&self) {
         if self.0.hub.is_about_to_send() {
             requeue().await;
+        }
+        self.room().await;
+    }
+
+    pub fn is_pressed(&self) -> bool {
+        self.0.hub.is_pressed()
+    }
+
+    /// Slows a writer that fills the cache with dead entries faster than a majority lets them be forgotten.
+    pub async fn room(&self) {
+        while self.is_pressed() {
+            Box::pin(tokio::time::sleep(Duration::from_millis(1))).await;
         }
     }
 }

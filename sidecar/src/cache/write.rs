@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use covey_core::{Ack, Body, Cause, Key, MAX_CONTENT_TYPE_LEN, Millis, Value, Version};
+use covey_core::{Ack, Body, Cause, Key, MAX_CONTENT_TYPE_LEN, Millis, Stamp, Value, Version};
 
 use super::scheduling::requeue;
 use super::{Cache, Error, check_key, check_prefix, check_ready};
@@ -114,6 +114,11 @@ impl Cache {
 
     /// Waits until every write made so far on this member has come as far as `ack`.
     pub async fn acknowledge(&self, ack: Ack) -> Result<(), Error> {
+        self.acknowledge_since(ack, None).await
+    }
+
+    /// The same for a caller that knows the stamp of its earliest write, or one before it.
+    pub async fn acknowledge_since(&self, ack: Ack, since: Option<Stamp>) -> Result<(), Error> {
         if ack == Ack::Local {
             return Ok(());
         }
@@ -121,7 +126,7 @@ impl Cache {
             // The other writes that have arrived then share the commit.
             requeue().await;
         }
-        self.0.hub.acknowledge(ack).await.or_else(|progress| {
+        self.0.hub.acknowledge(ack, since).await.or_else(|progress| {
             self.0.tally.ack_timeouts.fetch_add(1, Relaxed);
             self.check_ack(ack).and(Err(Error::AckTimeout(progress)))
         })

@@ -1,4 +1,4 @@
-//! Writes that the key's owner decides: `PATCH`, `incr`, and the conditions on any write of one key.
+//! Writes that the decider decides: `PATCH`, `incr`, and the conditions on any write of one key.
 
 use std::sync::Arc;
 
@@ -50,7 +50,7 @@ pub async fn decide(
     if let Some(session) = &session {
         api.cache.attach(session, key, version)?;
     }
-    // The owner has seen to the other members, but not to this one's disk or to the attachment.
+    // The decider has seen to the other members, but not to this one's disk or to the attachment.
     if ack == Ack::Disk || session.is_some() {
         api.cache.acknowledge(ack).await.map_err(|_| cache::Error::Unconfirmed(version, ack))?;
     }

@@ -111,7 +111,7 @@ pub async fn import(State(api): State<Arc<Api>>, request: Request) -> Result<Res
         longest_line: json::largest_document(api.cache.max_value_size()),
         busy: None,
     };
-    let cache = api.cache.clone();
+    let (cache, since) = (api.cache.clone(), covey_core::Stamp::at(api.cache.now()));
     let tally = tokio::task::spawn_blocking(move || {
         let mut tally = Tally::default();
         let outcome = load(&cache, &mut upload, &mut tally);
@@ -122,7 +122,7 @@ pub async fn import(State(api): State<Arc<Api>>, request: Request) -> Result<Res
         Ok::<_, Problem>(tally)
     })
     .await??;
-    api.after_write(ack).await?;
+    api.after_write(ack, Some(since)).await?;
     Ok(json::respond(&tally))
 }
 
@@ -139,6 +139,9 @@ fn load(cache: &Cache, upload: &mut Upload, tally: &mut Tally) -> Result<(), Pro
             content_type: entry.content_type.as_deref().map(str::as_bytes),
             expiry: entry.deadline.map_or(Expiry::Never, Expiry::At),
         };
+        if cache.is_pressed() {
+            Handle::current().block_on(cache.room());
+        }
         cache.put(Key { space: entry.space, name: &entry.key }, put).map_err(|error| {
             Problem::from(error).explain(|cause| format!("line {}: {cause}", reader.line()))
         })?;

@@ -98,7 +98,7 @@ pub async fn run(State(api): State<Arc<Api>>, request: Request) -> Result<Respon
     let document = Vec::with_capacity(operations.len() * 192 + 16);
     let mut results = Results { document, share, parsed, most: parsed + 2 * limit, now: api.cache.now() };
     results.document.extend_from_slice(br#"{"results":["#);
-    let mut wrote = false;
+    let (mut wrote, since) = (false, covey_core::Stamp::at(api.cache.now()));
     for (index, (key, action)) in operations.into_iter().enumerate() {
         let document = &mut results.document;
         if index > 0 {
@@ -119,7 +119,7 @@ pub async fn run(State(api): State<Arc<Api>>, request: Request) -> Result<Respon
     results.document.extend_from_slice(b"]}");
     results.share.hold(results.document.len());
     if wrote {
-        api.after_write(ack).await?;
+        api.after_write(ack, Some(since)).await?;
     }
     Ok(json::respond_with(results.document))
 }

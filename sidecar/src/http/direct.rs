@@ -163,7 +163,8 @@ fn get(cache: &Cache, key: Key, output: &mut Output) -> Option<StatusCode> {
 }
 
 async fn confirm(cache: Cache, version: Version, ack: Ack) -> (StatusCode, Vec<u8>) {
-    let (confirmed, mut output) = (cache.acknowledge(ack).await.map(|()| version), Vec::new());
+    let (confirmed, mut output) =
+        (cache.acknowledge_since(ack, Some(version.stamp)).await.map(|()| version), Vec::new());
     (write_outcome(confirmed, &mut output), output)
 }
 

@@ -78,16 +78,23 @@ async fn get(
     hangup: Option<&Hangup>,
     with_body: bool,
 ) -> Result<Response, Problem> {
-    let [min_version, max_stale, lease, wait] =
-        parameters(uri, ["min_version", "max_stale", "lease", "wait"])?;
+    let [min_version, max_stale, consistent, lease, wait] =
+        parameters(uri, ["min_version", "max_stale", "consistent", "lease", "wait"])?;
     let term = lease.duration(Duration::from_millis(1)..=LONGEST_LEASE)?;
     let wait = wait.duration(Duration::ZERO..=LONGEST_WAIT)?;
     if term.is_none() && wait.is_some() {
         return Err(Problem::invalid("wait is how long to wait for another caller's lease; give lease too"));
     }
-    api.cache.check_fresh(max_stale.max_stale()?)?;
-    if let Some(version) = min_version.version()? {
+    let (max_stale, min_version, consistent) =
+        (max_stale.max_stale()?, min_version.version()?, consistent.flag()?);
+    if !consistent {
+        api.cache.check_fresh(max_stale)?;
+    }
+    if let Some(version) = min_version {
         Box::pin(api.cache.wait_for(key, version)).await?;
+    }
+    if consistent && !Box::pin(api.cache.catch_up(key)).await? && term.is_none() {
+        return Err(missing());
     }
     let Some(term) = term else { return read(api, key, headers, with_body).await?.ok_or_else(missing) };
     let deadline = Instant::now() + wait.unwrap_or(term + TAKEOVER);
@@ -196,7 +203,7 @@ fn describe(value: Value, headers: &mut HeaderMap) {
 
 /// Write a value
 ///
-/// The request's `Content-Type` is stored with it. With a condition or a lease the key's owner decides.
+/// The request's `Content-Type` is stored with it. With a condition or a lease it is an atomic write.
 #[utoipa::path(
     put, path = "/v1/kv/{key}", tag = "keys",
     params(
@@ -230,7 +237,7 @@ async fn put(
         let version = api.cache.put(key, put)?;
         drop(value);
         session.map(|session| api.cache.attach(&session, key, version)).transpose()?;
-        api.after_write(ack).await?;
+        api.after_write(ack, Some(version.stamp)).await?;
         version
     };
     Ok(written(version, headers))
@@ -247,7 +254,7 @@ async fn delete(api: &Api, key: Key<'_>, uri: &Uri, headers: HeaderMap) -> Resul
     api.cache.check_ack(ack)?;
     let version = if conditions.is_empty() {
         let version = api.cache.delete(key)?.version;
-        api.after_write(ack).await?;
+        api.after_write(ack, Some(version.stamp)).await?;
         version
     } else {
         let write = Atomic::new(Action::Delete).when(conditions);

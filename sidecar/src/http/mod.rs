@@ -36,7 +36,7 @@ use std::sync::Arc;
 use axum::Router;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
-use covey_core::Ack;
+use covey_core::{Ack, Stamp};
 use http::{HeaderName, Method, Request, StatusCode, Uri};
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
@@ -85,11 +85,12 @@ impl Api {
         body::read(self.cache.budget(), body, Bounds { limit, copies }, too_large).await
     }
 
-    /// Waits until the writes just made are as safe as asked.
-    async fn after_write(&self, ack: Ack) -> Result<(), Problem> {
+    /// Waits until the writes just made are as safe as asked. None of them is older than `since`.
+    async fn after_write(&self, ack: Ack, since: Option<Stamp>) -> Result<(), Problem> {
+        self.cache.room().await;
         if !matches!(ack, Ack::Local) {
             // Boxed to keep the future of a plain write small.
-            Box::pin(self.cache.acknowledge(ack)).await?;
+            Box::pin(self.cache.acknowledge_since(ack, since)).await?;
         }
         Ok(())
     }

@@ -114,6 +114,6 @@ pub async fn delete(State(api): State<Arc<Api>>, uri: Uri, headers: HeaderMap) -
     }
     api.before_write(&headers, ack)?;
     let version = api.cache.delete_prefix(Key::new(&prefix))?;
-    api.after_write(ack).await?;
+    api.after_write(ack, Some(version.stamp)).await?;
     Ok(key::written(version, headers))
 }

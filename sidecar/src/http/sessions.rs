@@ -97,7 +97,7 @@ async fn open_as(id: SessionId, api: Arc<Api>, uri: &Uri, headers: &HeaderMap) -
     let (grace, ack) = (grace.duration(Duration::ZERO..=LONGEST)?.unwrap_or(DEFAULT_GRACE), ack.ack()?);
     api.before_write(headers, ack)?;
     let session = api.cache.open_session(id, ttl, grace)?;
-    api.after_write(ack).await?;
+    api.after_write(ack, None).await?;
     respond(api, session).await
 }
 
@@ -173,6 +173,6 @@ pub async fn close(State(api): State<Arc<Api>>, uri: Uri, headers: HeaderMap) ->
     let (id, ack) = (id_in(&uri)?, ack.ack()?);
     api.before_write(&headers, ack)?;
     api.cache.in_background(move |cache| cache.close_session(&id)).await?;
-    api.after_write(ack).await?;
+    api.after_write(ack, None).await?;
     Ok(StatusCode::NO_CONTENT)
 }

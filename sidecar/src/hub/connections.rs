@@ -49,11 +49,14 @@ impl Hub {
     /// The next frame for a connection; `None` when there will be no more.
     pub fn poll_frame(&self, id: ConnectionId, context: &Context) -> Poll<Option<Frame>> {
         self.about_to_send.store(false, Ordering::Relaxed);
-        self.enter(|Inner { node, connections, .. }| {
+        self.enter(|Inner { node, connections, traced_requests, .. }| {
             let Some(connection) = connections.get_mut(&id) else { return Poll::Ready(None) };
             match node.poll(id) {
                 Outgoing::Frame(body) => {
-                    let traceparent = connection.spans.send(&self.config.name, node.peer_name(id), &body);
+                    let traceparent = connection
+                        .spans
+                        .send(&self.config.name, node.peer_name(id), &body)
+                        .or_else(|| traced_requests.of(&body));
                     Poll::Ready(Some(Frame {
                         body: Some(body),
                         traceparent: traceparent.unwrap_or_default(),
@@ -74,6 +77,7 @@ impl Hub {
         self.received_bytes.fetch_add(bytes as u64, Ordering::Relaxed);
         self.enter(|inner| {
             let arrival = spans::Arrival::of(&inner.node, id, &frame);
+            inner.traced_requests.note_arrival(&frame);
             inner.node.receive(id, frame.body);
             if let Some(traceparent) = arrival.and_then(|arrival| arrival.end(&inner.node)) {
                 inner.trace(&traceparent);

@@ -11,6 +11,7 @@ mod entries;
 mod journal;
 mod links;
 mod log;
+mod requests;
 mod spans;
 
 use std::collections::HashMap;
@@ -19,9 +20,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
-use bytes::Bytes;
 use covey_core::{
-    Ack, Config, ConnectionId, Decided, Event, Key, Node, RequestError, STALE_AFTER, Seq, State, Store,
+    Ack, Config, ConnectionId, Decided, Event, Node, RequestError, STALE_AFTER, Seq, Stamp, State, Store,
     Ticket,
 };
 use parking_lot::Mutex;
@@ -48,6 +48,7 @@ struct Inner {
     journal: Journal,
     /// The latest sampled write, and the head of the log at its time.
     traced: Option<(Seq, String)>,
+    traced_requests: requests::Traced,
 }
 
 impl Inner {
@@ -72,6 +73,8 @@ pub struct Hub {
     ready: AtomicBool,
     /// [`Node::in_touch_at`] in milliseconds, or [`ALONE`].
     in_touch_at: AtomicU64,
+    /// The uptime in milliseconds since which the node [is pressed](Node::is_pressed), or 0.
+    pressed_since: AtomicU64,
     about_to_send: AtomicBool,
     state: watch::Sender<State>,
     /// The head of the log, while somebody waits for it to move.
@@ -92,18 +95,27 @@ impl Hub {
     pub fn new(node: Node, clocks: Clocks) -> (Self, Orders) {
         let ((dials, to_dial), (disk, disk_syncs)) =
             (mpsc::unbounded_channel(), std::sync::mpsc::sync_channel(1));
-        let (connections, acks, decisions, journal) = Default::default();
+        let (connections, acks, decisions, journal, traced_requests) = Default::default();
         let hub = Self {
             config: node.config().clone(),
             store: node.store(),
             received: Notify::new(),
             received_bytes: AtomicU64::new(0),
             state: watch::Sender::new(node.state()),
-            inner: Mutex::new(Inner { node, connections, acks, decisions, journal, traced: None }),
+            inner: Mutex::new(Inner {
+                node,
+                connections,
+                acks,
+                decisions,
+                journal,
+                traced: None,
+                traced_requests,
+            }),
             head: watch::Sender::default(),
             clocks,
             ready: AtomicBool::new(false),
             in_touch_at: AtomicU64::new(0),
+            pressed_since: AtomicU64::new(0),
             about_to_send: AtomicBool::new(false),
             dials,
             disk,
@@ -125,6 +137,23 @@ impl Hub {
     fn note_touch(&self, node: &Node) {
         self.in_touch_at
             .store(node.in_touch_at().map_or(ALONE, |at| at.as_millis() as u64), Ordering::Relaxed);
+    }
+
+    fn note_pressure(&self, node: &Node, uptime: Duration) {
+        let is_pressed = node.is_pressed();
+        if is_pressed != (self.pressed_since.load(Ordering::Relaxed) != 0) {
+            self.pressed_since
+                .store(if is_pressed { uptime.as_millis() as u64 | 1 } else { 0 }, Ordering::Relaxed);
+        }
+    }
+
+    /// Whether writers should wait for a majority to let this member forget more. After the timeout of an
+    /// acknowledgement that is taken to be in vain.
+    pub fn is_pressed(&self) -> bool {
+        let since = self.pressed_since.load(Ordering::Relaxed);
+        since != 0
+            && self.clocks.uptime() < Duration::from_millis(since) + self.config.ack_timeout
+            && self.staleness().is_none()
     }
 
     /// Whether connections were woken and have yet to run, and are too few to take long. It is only a hint.
@@ -155,6 +184,8 @@ impl Hub {
         let inner = &mut *self.inner.lock();
         inner.node.advance_finely(now, fraction);
         let result = f(inner);
+        inner.end_traces();
+        self.note_pressure(&inner.node, now.uptime);
         while let Some(event) = inner.node.next_event() {
             self.act(inner, event);
         }
@@ -218,17 +249,17 @@ impl Hub {
         let _ = self.disk.try_send(());
     }
 
-    /// Waits for every write made so far. The error says how far they have come.
-    pub async fn acknowledge(&self, ack: Ack) -> Result<(), String> {
+    /// Waits for every write made so far, the caller's earliest being of `since`, if it knows that. The error
+    /// says how far they have come.
+    pub async fn acknowledge(&self, ack: Ack, since: Option<Stamp>) -> Result<(), String> {
         let (sender, result) = oneshot::channel();
-        self.enter(|inner| inner.acks.insert(inner.node.acknowledge(ack), sender));
+        self.enter(|Inner { node, acks, .. }| {
+            let ticket = match since {
+                Some(since) => node.acknowledge_since(ack, since),
+                None => node.acknowledge(ack),
+            };
+            acks.insert(ticket, sender)
+        });
         result.await.unwrap_or_else(|_| Err("the member has stopped".into()))
-    }
-
-    /// Has the key's owner decide an operation.
-    pub async fn request(&self, key: Key<'_>, operation: Bytes) -> Result<Decided, RequestError> {
-        let (sender, result) = oneshot::channel();
-        self.enter(|inner| inner.decisions.insert(inner.node.request(key, operation), sender));
-        result.await.unwrap_or(Err(RequestError::Undecided))
     }
 }

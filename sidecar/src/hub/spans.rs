@@ -82,6 +82,14 @@ impl Spans {
     }
 }
 
+/// Makes the span of a request that this member has decided, from its arrival until a majority had accepted it.
+pub fn decision(node: &str, parent: &str, started: SystemTime) -> Option<String> {
+    let (attributes, kind) = (vec![KeyValue::new("node", node.to_owned())], SpanKind::Server);
+    let work =
+        Work { name: "covey.decision", kind, started, attributes, discards: Vec::new(), failure: None };
+    work.finish(&remote_context(parent))
+}
+
 /// Why it is this member that fills a joiner.
 fn reason_to_fill(node: &Node, joiner: &str) -> &'static str {
     let report = node.report();

@@ -52,7 +52,7 @@ impl Links {
         let id = self.change(subject, name, verb)?;
         self.exchange();
         // A member that is slow to confirm gets the order all the same.
-        let _ = self.hub.acknowledge(Ack::All).await;
+        let _ = self.hub.acknowledge(Ack::All, None).await;
         Ok(id)
     }
 

@@ -136,7 +136,7 @@ impl<'a> Syncer<'a> {
     /// The wait also keeps a backfill from running ahead of the other members.
     async fn complete_shards(&self, job: &Job, shards: u64, tally: Tally, mark: Millis) -> bool {
         let Puller { links, link, .. } = self.puller;
-        let is_complete = links.hub.acknowledge(Ack::All).await.is_ok() && tally.refused == 0;
+        let is_complete = links.hub.acknowledge(Ack::All, None).await.is_ok() && tally.refused == 0;
         if is_complete && job.sets_marks {
             links.link(link, |state, _| state.set_marks(shards, mark));
         }

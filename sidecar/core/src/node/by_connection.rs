@@ -63,6 +63,10 @@ impl<T> ByConnection<T> {
         self.values.iter()
     }
 
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = (ConnectionId, &mut T)> {
+        self.ids.iter().copied().zip(&mut self.values)
+    }
+
     pub fn values_mut(&mut self) -> std::slice::IterMut<'_, T> {
         self.values.iter_mut()
     }

@@ -5,10 +5,11 @@
 use std::time::Duration;
 
 use super::connections::{Connections, Directory, Peer, Roster};
+use super::decisions::Standing;
 use super::replication::{Exchange, Replication};
 use super::{ConnectionId, State};
-use crate::Config;
 use crate::replica::Replica;
+use crate::{Config, Stamp};
 
 /// This member's own place in the cluster.
 #[derive(Clone, Copy, Debug)]
@@ -16,8 +17,8 @@ pub struct OwnState {
     pub state: State,
     /// The one voter with which a member outside the mesh exchanges changes.
     pub upstream: Option<ConnectionId>,
-    /// Its deep rounds hand over the whole cache.
-    pub can_fill: bool,
+    /// Its copy is the whole cache, so it may fill others.
+    pub is_verified: bool,
 }
 
 impl OwnState {
@@ -29,6 +30,7 @@ impl OwnState {
 #[derive(Debug)]
 pub struct Cluster<'a> {
     pub me: OwnState,
+    pub standing: Standing,
     pub config: &'a Config,
     pub replica: &'a Replica,
     pub roster: &'a Roster,
@@ -42,9 +44,10 @@ impl<'a> Cluster<'a> {
         connections: &'a Connections,
         replication: &'a Replication,
         me: OwnState,
+        standing: Standing,
     ) -> Self {
         let (roster, directory) = (connections.roster(), connections.directory());
-        Self { me, config: &replica.config, replica, roster, directory, replication }
+        Self { me, standing, config: &replica.config, replica, roster, directory, replication }
     }
 
     pub fn now(&self) -> Duration {
@@ -61,6 +64,29 @@ impl<'a> Cluster<'a> {
 
     pub fn upstream(&self) -> Option<(&'a Peer, &'a Exchange)> {
         self.peer(self.me.upstream?)
+    }
+
+    /// Whether a peer has lately shown that it hears this member. A connection outlives that by the timeout.
+    pub fn is_responsive(&self, peer: &Peer) -> bool {
+        peer.is_responsive(self.config, self.now())
+    }
+
+    /// The voters with which this member can elect a decider and make decisions.
+    pub fn electors(&self) -> impl Iterator<Item = &'a Peer> + use<'a> {
+        let (config, now) = (self.config, self.now());
+        let peers = self.peers().filter(move |(_, peer, exchange)| {
+            peer.is_whole_voter()
+                && !peer.is_protocol1()
+                && peer.is_responsive(config, now)
+                && exchange.has_stream()
+                && !exchange.is_refused()
+        });
+        peers.map(|(_, peer, _)| peer)
+    }
+
+    /// Whether this member's word counts for the writes from this stamp on, so that no floor will bury them.
+    pub fn can_confirm(&self, since: Stamp) -> bool {
+        self.replica.gate.is_in_time(since) && since >= self.standing.trusted_from
     }
 
     /// The voters whose changes reach this member first hand.

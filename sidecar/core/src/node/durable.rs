@@ -2,7 +2,10 @@
 
 use super::Node;
 use crate::replica::{Origin, Outcome};
-use crate::{Damage, Entry, Millis, Packer, Seq, unpack, wire};
+use crate::{Damage, Entry, Millis, Packer, Seq, Stamp, unpack, wire};
+
+/// The cursor in this log, which is no member's, holds the gate.
+const GATE: u32 = 0;
 
 /// The cursor has missed changes, so the disk needs a fresh copy of everything.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,9 +34,12 @@ impl Node {
     }
 
     /// Goes on from an earlier run's time and cursors. Call it before [`Node::restore`].
-    pub fn resume(&mut self, time: Millis, cursors: Vec<wire::Cursor>) {
+    pub fn resume(&mut self, time: Millis, mut cursors: Vec<wire::Cursor>) {
         self.replica.clock.resume(time);
         self.replica.store.set_time(self.replica.clock.time());
+        if let Some(gate) = cursors.extract_if(.., |cursor| cursor.log == GATE).last() {
+            self.replica.restore_gate(Stamp(gate.position));
+        }
         self.replication.restore_cursors(cursors);
     }
 
@@ -42,8 +48,12 @@ impl Node {
         self.replica.adopt_floors(floors);
     }
 
+    /// How far this member has come, in other members' logs and by its gate. Like the floors, they may be
+    /// stored only together with every change that came before them.
     pub fn cursors(&self) -> Vec<wire::Cursor> {
-        self.replication.cursors()
+        let gate = Some(&self.replica.gate).filter(|gate| !gate.is_open());
+        let gate = gate.map(|gate| wire::Cursor { log: GATE, position: gate.whole().0 });
+        self.replication.cursors().into_iter().chain(gate).collect()
     }
 
     /// Floors may be stored only together with every change that came before them: a member that had

@@ -1,12 +1,13 @@
 //! What a part asks for and cannot do itself. `Node::route` carries these out in the order of their queue.
 //!
-//! No effect leads to another, so routing never calls back into the part that asked.
+//! Routing never calls back into the part that asked.
 
 use std::collections::VecDeque;
 
-use super::decisions::Answer;
-use super::{ConnectionId, Event};
+use super::decisions::RequestId;
+use super::{ConnectionId, Decided, Event, RequestError};
 use crate::wire::frame::Body as Frame;
+use crate::{Stamp, WriterId};
 
 #[derive(Debug, PartialEq)]
 pub enum Effect {
@@ -22,8 +23,18 @@ pub enum Effect {
     WakeAll,
     /// So many changes from or for a peer were dropped.
     Discarded(ConnectionId, u64),
-    /// The wait for a decided write has ended, so its answer may go out.
-    Release { answer: Answer, is_confirmed: bool },
+    /// This stream must carry a member's changes, past and for a while to come, though the peer hears it itself.
+    Relay(ConnectionId, WriterId),
+    /// This stream must carry every change so far, wherever it came from.
+    RelayAll(ConnectionId),
+    /// Promise to confirm no write up to this stamp that is not here yet.
+    Close(Stamp),
+    RaiseGate(Stamp),
+    /// The wait for every member has ended, so the answer to this request may go out.
+    Release {
+        request: RequestId,
+        result: Result<Decided, RequestError>,
+    },
     /// The last writes of this member, which is leaving, are safe with others.
     HandedOver,
 }
@@ -34,6 +45,10 @@ pub struct Effects(VecDeque<Effect>);
 impl Effects {
     pub fn push(&mut self, effect: Effect) {
         self.0.push_back(effect);
+    }
+
+    pub fn extend(&mut self, effect: Option<Effect>) {
+        self.0.extend(effect);
     }
 
     pub fn event(&mut self, event: Event) {

@@ -17,6 +17,13 @@ pub struct ConnectionId(pub(super) u64);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Ticket(pub(super) u64);
 
+impl Ticket {
+    /// The `id` in the frames of a request.
+    pub fn id(self) -> u64 {
+        self.0
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum State {
     /// It may lack entries, or hold stale ones.
@@ -119,11 +126,11 @@ pub struct RoundSummary {
     pub repaired: u64,
 }
 
-/// What the key's owner has decided.
+/// What the decider has answered.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Decided {
     pub reply: Bytes,
-    /// The key's version at the owner afterwards, if it knows one.
+    /// The key's version at the decider afterwards, if it knows one.
     pub version: Option<Version>,
 }
 
@@ -134,7 +141,7 @@ pub enum RequestError {
     NoMajority,
     /// Nothing was written.
     Full,
-    /// The owner was lost before it answered. The write may have been made.
+    /// No answer came in time. The write may have been made, and any later answer shows whether it was.
     Undecided,
 }
 

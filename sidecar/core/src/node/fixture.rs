@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::cluster::{Cluster, OwnState};
 use super::connections::Connections;
+use super::decisions::Standing;
 use super::effect::{Effect, Effects};
 use super::event::Events;
 use super::numbers::{Dice, Ids};
@@ -44,6 +45,11 @@ pub fn ready() -> wire::Status {
     status(wire::State::Ready)
 }
 
+/// A Ready voter that remembers its promises.
+pub fn elector() -> wire::Status {
+    wire::Status { takes_part: true, ..ready() }
+}
+
 pub fn hello(member: wire::Member) -> wire::Hello {
     wire::Hello {
         protocol: PROTOCOL,
@@ -74,7 +80,7 @@ impl Fixture {
     /// A Ready member that knows nobody.
     pub fn new(config: Config) -> Self {
         let mut fixture = Self {
-            me: OwnState { state: State::Ready, upstream: None, can_fill: true },
+            me: OwnState { state: State::Ready, upstream: None, is_verified: true },
             replica: Replica::new(config),
             connections: Connections::default(),
             replication: Replication::default(),
@@ -82,6 +88,7 @@ impl Fixture {
             events: Events::new(),
             ids: Ids::default(),
         };
+        fixture.replica.shut_gate();
         fixture.pass(Duration::ZERO);
         fixture
     }
@@ -94,7 +101,7 @@ impl Fixture {
     }
 
     pub fn cluster(&self) -> Cluster<'_> {
-        Cluster::new(&self.replica, &self.connections, &self.replication, self.me)
+        Cluster::new(&self.replica, &self.connections, &self.replication, self.me, Standing::default())
     }
 
     pub fn now(&self) -> Duration {
@@ -172,8 +179,8 @@ impl Fixture {
         self.replication.poll(peer, self.me, &mut self.replica, &mut self.ids, effects)
     }
 
-    /// Runs the round that is due, with a peer that lacks nothing. Returns the flushes that it frees.
-    pub fn run_round(&mut self, connection: ConnectionId) -> Option<Vec<wire::Flush>> {
+    /// Runs the round that is due, with a peer that lacks nothing. True if it was a stale check.
+    pub fn run_round(&mut self, connection: ConnectionId) -> bool {
         use wire::frame::Body as Frame;
         let effects = &mut Effects::default();
         loop {

@@ -28,6 +28,7 @@ impl Node {
         }
         self.replica.make_room(true);
         self.connections.wake_all(&mut self.events);
+        self.check_gate();
         outcome
     }
 

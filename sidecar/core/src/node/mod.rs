@@ -4,7 +4,7 @@
 //! fast as each connection takes them, and acts on [`Node::next_event`] after every call. Nothing is queued
 //! for a slow peer but a cursor, so a writer never waits for one. docs/protocol.md explains the terms.
 //!
-//! The rules live in five parts, each with private state:
+//! The rules live in six parts, each with private state:
 //!
 //! | part | owns | reads |
 //! |---|---|---|
@@ -12,7 +12,8 @@
 //! | [`replication`] | each peer's stream and inbound state, rounds | the roster |
 //! | [`membership`] | the state, the upstream, the phase of a join, what a majority is | the [`Cluster`] |
 //! | [`acknowledgements`] | waiters, the durable position | the [`Cluster`] |
-//! | [`decisions`] | the view, requests | the [`Cluster`] |
+//! | [`decisions`] | terms, proposals, requests | the [`Cluster`] |
+//! | [`fences`] | the raising of the gate | the [`Cluster`] |
 //!
 //! No part changes another. It returns what has happened and queues [`Effect`](effect::Effect)s, and `Node`,
 //! which has no rules of its own but their order, passes both on.
@@ -25,6 +26,7 @@ macro_rules! cluster {
             &$node.connections,
             &$node.replication,
             $node.membership.own_state(),
+            $node.decisions.standing(),
         )
     };
 }
@@ -32,6 +34,7 @@ macro_rules! cluster {
 mod acknowledgements;
 mod connections;
 mod decisions;
+mod fences;
 mod membership;
 mod replication;
 
@@ -43,8 +46,10 @@ mod event;
 mod fixture;
 mod meter;
 mod numbers;
+mod protocol1;
 mod queue;
 
+mod atomic;
 mod durable;
 mod imports;
 mod lifecycle;
@@ -56,20 +61,19 @@ mod transport;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
-
 use acknowledgements::Acknowledgements;
 #[cfg(doc)]
 use cluster::Cluster;
 use connections::Connections;
 use decisions::Decisions;
-pub use decisions::{Current, Decider, Decision, Write};
+pub use decisions::{Current, Decider, Decision, Transaction, Write};
 pub use durable::{Gap, RestoreError};
 use effect::Effects;
 use event::Events;
 pub use event::{
     Ack, BadAck, ConnectionId, Decided, Event, Loss, Outgoing, RequestError, RoundSummary, State, Ticket,
 };
+use fences::Fences;
 use membership::Membership;
 pub use membership::STALE_AFTER;
 use meter::Meter;
@@ -78,8 +82,10 @@ use numbers::{Dice, Ids};
 use replication::Replication;
 pub use report::{Gauges, MemberReport, Report};
 
-use crate::replica::Replica;
-use crate::{Body, Config, Entry, Key, Millis, Now, Observer, Store, Version};
+use transport::Announced;
+
+use crate::replica::{Replica, Strain};
+use crate::{Body, Config, Entry, Key, Millis, Now, Observer, Stamp, Store, Version};
 
 #[derive(Debug)]
 pub struct Node {
@@ -90,7 +96,12 @@ pub struct Node {
     membership: Membership,
     acknowledgements: Acknowledgements,
     decisions: Decisions,
+    fences: Fences,
 
+    /// What peers were last told.
+    announced: Option<Announced>,
+    /// The stamp of the latest plain write here.
+    written_at: Stamp,
     meter: Meter,
     ids: Ids,
     dice: Dice,
@@ -111,7 +122,10 @@ impl Node {
             replication: Replication::default(),
             membership: Membership::default(),
             acknowledgements: Acknowledgements::default(),
-            decisions: Decisions::new(now.uptime),
+            decisions: Decisions::default(),
+            fences: Fences::default(),
+            announced: None,
+            written_at: Stamp::MAX,
             meter: Meter::default(),
             ids: Ids::default(),
             dice,
@@ -179,10 +193,6 @@ impl Node {
         self.replica.observer = observer;
     }
 
-    pub fn set_decider(&mut self, decider: Box<dyn Decider>) {
-        self.decisions.set_decider(decider);
-    }
-
     pub fn next_event(&mut self) -> Option<Event> {
         self.events.pop_front()
     }
@@ -190,7 +200,10 @@ impl Node {
     /// Writes a value, a delete or a prefix delete under a new version. `None` if there is no room.
     /// The caller checks that the member takes writes, and the lengths of the key and the content type.
     pub fn write(&mut self, key: Key, body: Body) -> Option<Version> {
-        self.replica.write(key, body).inspect(|_| self.wrote())
+        let version = self.replica.write(key, body);
+        self.written_at = version.map_or(self.written_at, |version| version.stamp);
+        self.wrote();
+        version
     }
 
     /// As [`Node::write`], under a version just above `base`. So the change replaces that version, and loses
@@ -205,20 +218,32 @@ impl Node {
         acknowledgements::can_reach_disk(cluster!(self))
     }
 
-    /// Waits for every write made so far. [`Event::Acknowledged`] follows, perhaps at once.
-    pub fn acknowledge(&mut self, ack: Ack) -> Ticket {
-        let ticket = Ticket(self.ids.next());
-        self.acknowledgements.await_writes(ticket, ack, cluster!(self), &mut self.ids, &mut self.effects);
-        self.route();
-        ticket
+    /// Whether writers should wait: memory is short until a majority has let this member forget more.
+    pub fn is_pressed(&self) -> bool {
+        self.replica.strain() >= Strain::Pressed
     }
 
-    /// Has the key's owner decide an operation, after every write made here so far.
-    /// [`Event::Decided`] follows, perhaps at once.
-    pub fn request(&mut self, key: Key, operation: Bytes) -> Ticket {
-        let (ticket, id) = (Ticket(self.ids.next()), self.ids.next());
-        self.decisions.submit(id, ticket, key, operation, cluster!(self));
-        self.dispatch_request(id);
+    /// Waits for every write made so far. [`Event::Acknowledged`] follows, perhaps at once. A majority vouches
+    /// for the last one, and for those within the timeout.
+    pub fn acknowledge(&mut self, ack: Ack) -> Ticket {
+        let timeout = self.replica.config.ack_timeout.as_millis() as u64;
+        self.acknowledge_since(
+            ack,
+            self.written_at.min(Stamp::at(Millis(self.time().0.saturating_sub(timeout)))),
+        )
+    }
+
+    /// As [`Node::acknowledge`], where a majority vouches for the writes from this stamp on.
+    pub fn acknowledge_since(&mut self, ack: Ack, since: Stamp) -> Ticket {
+        let ticket = Ticket(self.ids.next());
+        self.acknowledgements.await_writes(
+            ticket,
+            (ack, since),
+            cluster!(self),
+            &mut self.ids,
+            &mut self.effects,
+        );
+        self.route();
         ticket
     }
 
@@ -252,7 +277,9 @@ impl Node {
         self.meter.tick(cluster!(self));
         let silence = self.membership.touch().silence(self.uptime());
         let more = self.replica.sweep(self.membership.forgettable_before(cluster!(self)), silence);
+        self.acknowledgements.ask_the_doubtful_again();
         self.review();
+        self.decide(true);
         self.withdraw_idle_barriers();
         more
     }

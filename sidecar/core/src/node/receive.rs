@@ -2,7 +2,8 @@
 
 use super::connections::{Peer, Stage};
 use super::replication::{self, Admission};
-use super::{ConnectionId, Loss, Node, State};
+use super::{ConnectionId, Loss, Node, State, fences, protocol1};
+use crate::Stamp;
 use crate::wire::{self, frame::Body as Frame};
 
 impl Node {
@@ -10,7 +11,12 @@ impl Node {
     pub fn receive(&mut self, connection: ConnectionId, frame: Option<Frame>) {
         let (state, now) = (self.state(), self.uptime());
         let result = match (self.connections.hear(connection, state, now), frame) {
-            (Stage::Established, Some(frame)) if state != State::Left => {
+            (Stage::Established, Some(mut frame)) if state != State::Left => {
+                if let Some(peer) =
+                    self.connections.roster().get(connection).filter(|peer| peer.is_protocol1())
+                {
+                    protocol1::fill_in(&mut frame, peer, &self.replica);
+                }
                 self.take_in_order(connection, frame)
             }
             (Stage::Established | Stage::Dismissed, _) => Ok(()),
@@ -51,7 +57,14 @@ impl Node {
                 }
             }
             Frame::Farewell(_) => {
-                self.decisions.take_farewell(connection);
+                // Answers that wait for a stale check are still answers.
+                self.replication.end_stale_check(connection);
+                while let Some(barrier) = self.replication.release(connection) {
+                    if matches!(barrier, Frame::Answer(_)) {
+                        self.take_barrier(connection, barrier)?;
+                    }
+                }
+                self.decisions.requests.take_farewell(connection);
                 return Err(Loss::Left);
             }
 
@@ -80,41 +93,103 @@ impl Node {
                 self.replication.take_tell(connection, tell, &self.replica, &mut self.effects)
             }
             Frame::End(end) => self.take_end(connection, &end),
-            Frame::Done(done) => self.take_done(connection, done),
+            Frame::Done(done) => self.take_done(connection, done)?,
 
-            Frame::Flush(flush) => {
-                if !self.replication.holds_back(connection, flush) {
-                    self.take_flush(connection, flush);
-                }
-            }
-            Frame::Flushed(wire::Flushed { id }) => {
-                self.acknowledgements.take_flushed(
-                    connection,
-                    id,
-                    cluster!(self),
-                    &mut self.ids,
-                    &mut self.effects,
-                );
+            Frame::Flushed(flushed) => {
+                self.acknowledgements.take_flushed(connection, flushed, cluster!(self), &mut self.effects);
                 self.route();
                 self.check_departure();
             }
-
-            Frame::View(view) => {
-                self.decisions.take_view(connection, view);
+            Frame::View(_) => {}
+            Frame::Canvass(canvass) => self.take_canvass(connection, canvass),
+            Frame::Accept(accept) => {
+                self.decisions.take_accept(connection, accept);
+                self.decide(false);
+                self.check_departure();
+            }
+            Frame::Fence(fence) => self.take_fence(connection, &fence),
+            Frame::Fenced(fenced) => {
+                self.fences.take_fenced(connection, fenced);
                 self.review();
             }
-            Frame::Request(request) => {
-                let id = self.decisions.take_request(connection, request, cluster!(self), &mut self.ids)?;
-                self.dispatch_request(id);
+            // A Farewell may follow, which says that whatever has had no answer was not acted on.
+            Frame::Answer(answer) if answer.verdict() != wire::Verdict::Decided => {
+                self.take_barrier(connection, Frame::Answer(answer))?
             }
-            Frame::Answer(answer) => {
-                self.decisions.take_answer(connection, answer, &mut self.effects);
-                self.route();
-                self.check_departure();
+            barrier @ (Frame::Flush(_)
+            | Frame::Request(_)
+            | Frame::Answer(_)
+            | Frame::Vote(_)
+            | Frame::Propose(_)) => {
+                if let Some(barrier) = self.replication.hold_back(connection, barrier)? {
+                    self.take_barrier(connection, barrier)?;
+                }
             }
         }
         self.route();
+        self.check_gate();
         Ok(())
+    }
+
+    /// Takes a frame that relies on all before it having taken effect here.
+    fn take_barrier(&mut self, connection: ConnectionId, barrier: Frame) -> Result<(), Loss> {
+        let cluster = cluster!(self);
+        let Some((peer, exchange)) = cluster.peer(connection) else { return Ok(()) };
+        let is_elector = peer.is_whole_voter() && !exchange.is_refused();
+        match barrier {
+            Frame::Flush(flush) => {
+                self.acknowledgements.take_flush(connection, flush, cluster, &mut self.ids, &mut self.effects)
+            }
+            Frame::Request(request) => {
+                if let Some(id) =
+                    self.decisions.requests.take_request(peer, request, cluster, &mut self.ids)?
+                {
+                    self.dispatch(id);
+                }
+            }
+            Frame::Answer(answer) => {
+                self.decisions.requests.take_answer(peer, answer, cluster, &mut self.effects);
+                self.route();
+                self.check_departure();
+            }
+            Frame::Vote(vote) if is_elector => {
+                self.decisions.office.take_vote(connection, vote, &mut self.replica)?;
+                self.review();
+            }
+            Frame::Propose(propose) if is_elector => {
+                if self.decisions.office.take_propose(
+                    connection,
+                    propose,
+                    &self.replica,
+                    &mut self.effects,
+                )? {
+                    self.review();
+                }
+            }
+            _ => {}
+        }
+        self.route();
+        Ok(())
+    }
+
+    fn take_canvass(&mut self, connection: ConnectionId, canvass: wire::Canvass) {
+        if let Some(peer) =
+            self.connections.roster().get(connection).filter(|peer| peer.is_voter() && !peer.is_ahead)
+        {
+            self.decisions.office.take_canvass(peer, canvass, &self.replica, &mut self.effects);
+            self.route();
+            self.review();
+        }
+    }
+
+    fn take_fence(&mut self, connection: ConnectionId, fence: &wire::Fence) {
+        let is_voter = self.connections.roster().get(connection).is_some_and(Peer::is_voter);
+        let stamp =
+            Some(Stamp(fence.stamp)).filter(|stamp| is_voter && *stamp <= self.replica.latest_credible());
+        let closed = stamp.filter(|_| self.decisions.office.may_close_for(fence.term));
+        self.replica.clock.observe(stamp.unwrap_or_default());
+        self.replica.close(closed.unwrap_or_default());
+        fences::answer(connection, fence, closed.is_some(), cluster!(self), &mut self.effects);
     }
 
     fn take_batch(&mut self, connection: ConnectionId, batch: &wire::Batch) -> Result<(), Loss> {
@@ -125,10 +200,8 @@ impl Node {
         if taken.has_stored && peer.member.edge {
             self.acknowledgements.note_write(self.replica.head());
         }
-        if taken.has_stored
-            && let Some(upstream) = self.membership.note_entries_from(connection)
-        {
-            self.replication.want_deep_round(upstream);
+        if taken.has_stored && state == State::Joining {
+            self.replication.check_again(connection, self.membership.own_state().upstream);
         }
         self.route();
         self.connections.wake_all(&mut self.events);
@@ -158,18 +231,14 @@ impl Node {
         }
     }
 
-    fn take_done(&mut self, connection: ConnectionId, done: wire::Done) {
-        if let Some(flushes) =
-            self.replication.take_done(connection, done, &mut self.replica, &mut self.effects)
-        {
+    fn take_done(&mut self, connection: ConnectionId, done: wire::Done) -> Result<(), Loss> {
+        if self.replication.take_done(connection, done, &mut self.replica, &mut self.effects) {
             self.route();
-            flushes.into_iter().for_each(|flush| self.take_flush(connection, flush));
+            while let Some(barrier) = self.replication.release(connection) {
+                self.take_barrier(connection, barrier)?;
+            }
             self.review();
         }
-    }
-
-    fn take_flush(&mut self, connection: ConnectionId, flush: wire::Flush) {
-        self.acknowledgements.take_flush(connection, flush, cluster!(self), &mut self.ids, &mut self.effects);
-        self.route();
+        Ok(())
     }
 }

@@ -1,8 +1,10 @@
 //! How what happens in one part reaches the others.
 
+use super::decisions::RequestId;
 use super::effect::Effect;
 use super::replication::EndedStream;
-use super::{ConnectionId, Event, Node};
+use super::{ConnectionId, Event, Node, protocol1};
+use crate::digest::ShardSet;
 use crate::wire::frame::Body as Frame;
 
 impl Node {
@@ -29,7 +31,15 @@ impl Node {
                     self.meter.of(&peer.member).discarded += count;
                 }
             }
-            Effect::Release { answer, is_confirmed } => self.carry_out(answer.release(is_confirmed)),
+            Effect::Relay(connection, member) => {
+                self.replication.relay(connection, Some(member), &self.replica)
+            }
+            Effect::RelayAll(connection) => self.replication.relay(connection, None, &self.replica),
+            Effect::Close(stamp) => self.replica.close(stamp),
+            Effect::RaiseGate(stamp) => self.replica.raise_gate(ShardSet::ALL, stamp),
+            Effect::Release { request, result } => {
+                self.decisions.requests.finish(request, result, None, cluster!(self), &mut self.effects)
+            }
             Effect::HandedOver => self.membership.note_handed_over(),
         }
     }
@@ -47,16 +57,35 @@ impl Node {
             self.arrange_streams();
         }
         self.membership.note_step(cluster!(self));
-        self.replica.bootstrap_from(self.membership.filler(cluster!(self)));
-        if self.membership.take_news(self.replication.direct()) {
-            self.heartbeat_all();
-        }
-        self.decisions.update_view(cluster!(self), &mut self.effects);
-        self.route();
-        self.dispatch_requests();
+        self.decisions.review(cluster!(self), &mut self.ids, &mut self.dice, &mut self.effects);
+        // Whoever is asked for a vote must know first that this member is in the mesh, and campaigns.
+        self.announce();
+        self.decisions.dispatch_all(cluster!(self), &mut self.effects);
+        self.decide(false);
+        self.raise_gate();
+        self.announce();
         self.check_waiters();
         self.dial();
         self.check_departure();
+    }
+
+    fn raise_gate(&mut self) {
+        self.replica.gate.take_new_want();
+        if protocol1::has_no_gate(cluster!(self)) {
+            return self
+                .replica
+                .raise_gate(ShardSet::ALL, self.replica.gate.wanted().min(self.replica.clock.latest()));
+        }
+        let mandate = self.decisions.mandate(&self.replica);
+        self.fences.advance(mandate, cluster!(self), &mut self.ids, &mut self.effects);
+        self.route();
+    }
+
+    /// Entries have arrived or were written, which may have made the cache need a higher gate.
+    pub(super) fn check_gate(&mut self) {
+        if self.replica.gate.take_new_want() {
+            self.review();
+        }
     }
 
     /// Works out who sends changes to whom.
@@ -74,7 +103,7 @@ impl Node {
             self.effects.event(Event::RoundEnded { session: connection, summary: None });
         }
         self.acknowledgements.stream_ended(connection);
-        self.decisions.stream_ended(connection, &stream.unsent, &mut self.effects);
+        self.decisions.stream_ended(connection, &stream.unsent);
         // The peer's round must end all the same.
         for done in stream.unsent.into_iter().filter(|frame| matches!(frame, Frame::Done(_))) {
             self.effects.send(connection, done);
@@ -86,32 +115,11 @@ impl Node {
     pub(super) fn wrote(&mut self) {
         self.acknowledgements.note_write(self.replica.head());
         self.connections.wake_all(&mut self.events);
+        self.check_gate();
     }
 
     pub(super) fn check_waiters(&mut self) {
-        self.acknowledgements.check_all(cluster!(self), &mut self.ids, &mut self.effects);
-        self.route();
-    }
-
-    pub(super) fn dispatch_requests(&mut self) {
-        let mut last = 0;
-        while let Some(id) = self.decisions.request_after(last) {
-            self.dispatch_request(id);
-            last = id;
-        }
-    }
-
-    /// Takes a request one step on: to its owner, or here through the decision to the wait for a majority.
-    pub(super) fn dispatch_request(&mut self, id: u64) {
-        if let Some(request) = self.decisions.dispatch(id, cluster!(self), &mut self.effects)
-            && let Some(answer) =
-                self.decisions.decide(request, &mut self.replica, &mut self.dice, &mut self.effects)
-        {
-            self.wrote();
-            let (cluster, view) =
-                (cluster!(self), self.decisions.view_connections(self.connections.roster()));
-            self.acknowledgements.await_decision(answer, view, cluster, &mut self.ids, &mut self.effects);
-        }
+        self.acknowledgements.check_all(cluster!(self), &mut self.effects);
         self.route();
     }
 
@@ -119,7 +127,8 @@ impl Node {
     pub(super) fn withdraw_idle_barriers(&mut self) {
         self.replication.withdraw_barriers(|frame| match frame {
             Frame::Flush(flush) => !self.acknowledgements.is_waiting(flush.id),
-            Frame::Request(request) => !self.decisions.is_pending(request.id),
+            Frame::Request(request) => !self.decisions.requests.contains(RequestId::of(request)),
+            Frame::Fence(fence) => !self.fences.is_current(fence.id),
             _ => false,
         });
     }

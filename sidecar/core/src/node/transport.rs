@@ -4,10 +4,22 @@ use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};
 
 use super::connections::{Ended, Greeting, Overdue};
+use super::decisions::Standing;
 use super::membership::Population;
 use super::replication::Exchange;
 use super::{ConnectionId, Event, Loss, Node, Outgoing, State};
-use crate::{OLDEST_PROTOCOL, PROTOCOL, wire};
+use crate::{OLDEST_PROTOCOL, PROTOCOL, Stamp, wire};
+
+/// What peers are told at once when it changes, and not only in the next heartbeat.
+#[derive(Debug, PartialEq)]
+pub(super) struct Announced {
+    state: State,
+    upstream: Option<ConnectionId>,
+    direct: Vec<u32>,
+    wanted: Stamp,
+    /// With the meetings and the gate, which matter only from a voter.
+    as_voter: Option<(Standing, u64, Stamp)>,
+}
 
 impl Node {
     /// Takes the addresses that discovery yields now, and how many core members there should be.
@@ -97,6 +109,9 @@ impl Node {
         let has_moved = self.connections.take_status(connection, status, &self.replica, &mut self.events);
         if let Some(peer) = self.connections.roster().get(connection) {
             self.replication.note_status(peer);
+            if Stamp(peer.status.wanted) <= self.replica.latest_credible() {
+                self.replica.gate.want(Stamp(peer.status.wanted));
+            }
         }
         has_moved
     }
@@ -111,7 +126,6 @@ impl Node {
             if let Some(stream) = self.replication.remove(connection) {
                 self.stream_ended(connection, stream);
             }
-            self.decisions.peer_lost(connection);
             if loss != Loss::Unneeded {
                 self.meter.count_loss(&loss, &member, &mut self.replica.counters);
                 self.events.push_back(Event::Disconnected { peer: member.name, loss });
@@ -132,7 +146,32 @@ impl Node {
         let is_refused = |connection| self.replication.exchange(connection).is_some_and(Exchange::is_refused);
         let Overdue { lost, heartbeats } = self.connections.overdue(&self.replica, is_refused);
         lost.into_iter().for_each(|(connection, loss)| self.close(connection, loss));
+        // An edge whose application waits tries another core member long before the timeout.
+        let cluster = cluster!(self);
+        if let Some((upstream, _)) = cluster.upstream()
+            && cluster.config.edge
+            && self.waits() > 0
+            && !cluster.is_responsive(upstream)
+        {
+            self.close(upstream.connection, Loss::Silent);
+        }
         heartbeats.into_iter().for_each(|connection| self.heartbeat(connection));
+    }
+
+    pub(super) fn announce(&mut self) {
+        let (me, gate) = (self.membership.own_state(), &self.replica.gate);
+        let as_voter = (self.decisions.standing(), self.connections.meetings(), gate.whole());
+        let news = Some(Announced {
+            state: me.state,
+            upstream: me.upstream,
+            direct: self.replication.direct().to_vec(),
+            wanted: gate.wanted(),
+            as_voter: self.replica.config.is_voter().then_some(as_voter),
+        });
+        if self.announced != news {
+            self.announced = news;
+            self.heartbeat_all();
+        }
     }
 
     pub(super) fn heartbeat_all(&mut self) {
@@ -199,6 +238,12 @@ impl Node {
             entries: self.replica.entries(),
             stale: self.staleness().map_or(0, |age| age.as_millis() as u64),
             silence: self.membership.touch().silence(self.uptime()).as_millis() as u64,
+            takes_part: self.takes_part(),
+            term: cluster.standing.promised,
+            distance: cluster.standing.distance,
+            meetings: self.connections.meetings(),
+            gate: if self.replica.gate.is_open() { 0 } else { self.replica.gate.whole().0 },
+            wanted: self.replica.gate.wanted().0,
             cores: cores
                 .map(|peer| wire::Neighbour { member: Some(peer.member.clone()), state: peer.status.state })
                 .collect(),

@@ -12,7 +12,7 @@ use super::Replica;
 use crate::digest::KeyHash;
 use crate::edit::splice;
 use crate::packed::{pack_entry, take_entry};
-use crate::{Body, Damage, Edit, Entry, Key, Packer, Seq, Stamp, Value, Version, WriterId, wire};
+use crate::{Body, Damage, Entry, Key, Packer, Seq, Stamp, Value, Version, WriterId, wire};
 
 /// A smaller value is as cheap to send. A larger one could not be sent in answer to a Want.
 const WORTHWHILE: RangeInclusive<usize> = 512..=16 << 20;
@@ -72,6 +72,17 @@ pub(crate) fn head_of(delta: &wire::Delta) -> Result<(Entry<'_>, Value<'_>), Dam
         .ok_or(Damage::Malformed)
 }
 
+/// An entry as the steps that lead to it, if that at least halves it.
+pub(crate) fn as_delta(entry: Entry, steps: &[wire::Step]) -> Option<wire::Delta> {
+    let value = entry.body.value().filter(|value| WORTHWHILE.contains(&value.bytes.len()))?;
+    let size = steps.iter().map(Message::encoded_len).sum::<usize>();
+    ((1..=MOST_STEPS).contains(&steps.len()) && size <= value.bytes.len() / 2).then(|| {
+        let mut head = Vec::new();
+        pack_entry(Entry { body: Body::Live(Value { bytes: &[], ..value }), ..entry }, &mut head);
+        wire::Delta { checksum: checksum(&head, value.bytes), head: head.into(), steps: steps.to_vec() }
+    })
+}
+
 impl Replica {
     /// Shows `f` a key's value, expired or not.
     fn with_base<R>(&self, key: Key, f: impl FnOnce(Base, &[u8]) -> R) -> Option<R> {
@@ -81,11 +92,10 @@ impl Replica {
         Some(f(Base { version: entry.version, seq }, entry.body.value()?.bytes))
     }
 
-    /// The result of an edit of a key's value, and the step that leads there.
-    pub fn edited(&self, key: Key, edit: Edit) -> Option<(Vec<u8>, Base, wire::Step)> {
-        let (bytes, base) = self.with_base(key, |base, bytes| Some((edit.apply(bytes)?, base)))??;
-        let Version { stamp: Stamp(stamp), writer: WriterId(writer) } = base.version;
-        Some((bytes, base, wire::Step { stamp, writer, splices: edit.0 }))
+    /// The key's value, if the first of the steps starts from it.
+    pub(super) fn base_of_steps(&self, key: Key, steps: &[wire::Step]) -> Option<Base> {
+        let first = steps.first()?;
+        self.with_base(key, |base, _| base).filter(|base| base.version == base_of(first))
     }
 
     /// Notes how a value of `len` bytes came about.
@@ -136,9 +146,7 @@ impl Replica {
             }
             version = derivation.base.version;
         }
-        let mut head = Vec::new();
-        pack_entry(Entry { body: Body::Live(Value { bytes: &[], ..value }), ..entry }, &mut head);
-        Some(wire::Delta { checksum: checksum(&head, value.bytes), head: head.into(), steps: steps.into() })
+        as_delta(entry, steps.make_contiguous())
     }
 
     pub fn expand<'a>(&self, head: Entry, delta: &'a wire::Delta) -> Expansion<'a> {

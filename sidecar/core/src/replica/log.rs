@@ -20,12 +20,20 @@ const MOST_SLOTS: usize = 1 << 26;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Origin {
     Here,
+    /// Made here too, and a majority has accepted it, so there must be room for it.
+    Decision,
     /// The peer sends it to its own peers as well.
     Peer(WriterId),
     /// The peer sent it to this member alone.
     Bounce(WriterId),
     /// It is not logged: every new stream starts with a round, and the disk has it.
     Disk,
+}
+
+impl Origin {
+    pub fn is_here(self) -> bool {
+        matches!(self, Self::Here | Self::Decision)
+    }
 }
 
 /// What a slot points at.
@@ -96,7 +104,7 @@ impl Log {
 
     pub fn append(&mut self, subject: Subject, origin: Origin) -> Seq {
         let (peer, bounce) = match origin {
-            Origin::Here => (WriterId(0), 0),
+            Origin::Here | Origin::Decision => (WriterId(0), 0),
             Origin::Peer(peer) => (peer, 0),
             Origin::Bounce(peer) => (peer, Slot::BOUNCE),
             Origin::Disk => return Seq(0),

@@ -11,10 +11,10 @@
 
 use std::cmp::Reverse;
 
-use super::{Origin, Replica};
+use super::{Origin, Replica, Strain};
 use crate::Entry;
 use crate::digest::SHARDS;
-use crate::store::{Footprint, STUBBORN_GARBAGE, Shard};
+use crate::store::{Footprint, STUBBORN_GARBAGE, Shard, Spot};
 
 /// Epochs in the time that it takes to write as much as the limit.
 const EPOCHS_PER_FILL: usize = 8;
@@ -33,7 +33,11 @@ pub(super) struct Memory {
     total: Footprint,
     /// What the process has room for. It lowers the configured limit.
     ceiling: usize,
+    /// What decisions will add when they take effect.
+    reserved: usize,
     written_in_epoch: usize,
+    /// An epoch has ended since the gate was last looked at.
+    may_soon_forget: bool,
     last_to_forget: usize,
 }
 
@@ -44,7 +48,9 @@ impl Memory {
             shards: [nothing; SHARDS],
             total: nothing,
             ceiling: usize::MAX,
+            reserved: 0,
             written_in_epoch: 0,
+            may_soon_forget: false,
             last_to_forget: 0,
         }
     }
@@ -80,7 +86,7 @@ impl Replica {
         self.memory.total.all + self.prefixes.bytes() + self.log.bytes()
     }
 
-    fn dead_bytes(&self) -> usize {
+    pub(super) fn dead_bytes(&self) -> usize {
         self.memory.total.dead + self.prefixes.bytes()
     }
 
@@ -99,6 +105,24 @@ impl Replica {
         self.memory.ceiling = bytes;
     }
 
+    pub fn reserve(&mut self, bytes: usize) {
+        self.memory.reserved = bytes;
+    }
+
+    /// How much a write would add, beside what is reserved. `None` if there is no room for it.
+    pub fn room_for(&self, entry: &Entry) -> Option<usize> {
+        if self.is_too_strained_for(entry, Strain::RefusesWrites) {
+            return None;
+        } else if !self.config.reject_when_full {
+            return (Shard::cost(entry) <= self.limit(false) / 2).then_some(0);
+        }
+        let Spot { shard, hash } = self.store.spot(entry.key);
+        let shard = self.store.shard(shard);
+        let held = shard.find(hash, entry.key).map(|place| shard.entry(place));
+        let growth = Shard::cost(entry).saturating_sub(held.as_ref().map_or(0, Shard::cost));
+        (!entry.is_live() || self.has_room(&shard, entry, held.as_ref(), Origin::Here)).then_some(growth)
+    }
+
     pub(super) fn has_room(
         &self,
         shard: &Shard,
@@ -107,10 +131,12 @@ impl Replica {
         origin: Origin,
     ) -> bool {
         let (cost, freed) = (Shard::cost(entry), held.map_or(0, Shard::cost));
-        if self.config.reject_when_full {
+        if origin == Origin::Decision {
+            true
+        } else if self.config.reject_when_full {
             // A disk may tell of a new value before the delete that made room for it.
             let ahead = if origin == Origin::Disk { self.limit(false) / 8 } else { 0 };
-            let limit = self.limit(origin == Origin::Here) + ahead;
+            let limit = (self.limit(origin == Origin::Here) + ahead).saturating_sub(self.memory.reserved);
             let fits = || self.used() + cost - freed + shard.surcharge(entry, held.is_none()) <= limit;
             !shard.is_crowded(true) && (cost <= freed || fits())
         } else {
@@ -123,6 +149,7 @@ impl Replica {
         if self.memory.written_in_epoch >= self.limit(false) / EPOCHS_PER_FILL {
             self.memory.written_in_epoch = 0;
             self.store.next_epoch();
+            self.memory.may_soon_forget = true;
         }
     }
 
@@ -139,10 +166,15 @@ impl Replica {
 
     /// As [`Replica::make_room`], with so many bytes to spare.
     pub(super) fn make_room_for(&mut self, coming: usize, soft: bool) {
-        if self.used() + coming > self.limit(true) {
+        let limit = self.limit(false);
+        if std::mem::take(&mut self.memory.may_soon_forget) {
+            self.look_ahead();
+        }
+        if self.used() + coming + self.memory.total.garbage < limit / 2 {
+            return;
+        } else if self.used() + coming + self.slack() > self.limit(true) {
             self.drop_entries(coming, soft);
         }
-        let limit = self.limit(false);
         let most = limit.saturating_add(leeway(limit)) - self.set_aside(limit);
         // With less garbage than a share of the whole, compaction would copy too much for what it frees.
         let least = STUBBORN_GARBAGE.max(limit / 32);
@@ -152,15 +184,27 @@ impl Replica {
         self.store.trim(limit);
     }
 
+    /// What dead entries may take in a full cache, if the gate lets the rest be forgotten.
+    pub(super) fn share_of_the_dead(&self) -> usize {
+        self.limit(false) / if self.config.reject_when_full { 64 } else { 16 }
+    }
+
+    /// How much more than is needed is freed at a time.
+    pub(super) fn slack(&self) -> usize {
+        (self.limit(false) / 256).min(EVICTION_BATCH)
+    }
+
     fn drop_entries(&mut self, coming: usize, soft: bool) {
-        let share_of_the_dead = self.limit(false) / if self.config.reject_when_full { 64 } else { 16 };
-        let slack = (self.limit(false) / 256).min(EVICTION_BATCH);
+        let slack = self.slack();
         let over = |replica: &Self, soft| (replica.used() + coming).saturating_sub(replica.limit(soft));
         loop {
-            while self.dead_bytes() > share_of_the_dead && self.used() + coming + slack > self.limit(true) {
-                self.forget_oldest();
-            }
-            if over(self, soft) == 0 {
+            while self.dead_bytes() > self.share_of_the_dead()
+                && self.used() + coming + slack > self.limit(true)
+                && self.forget_oldest()
+            {}
+            // An eviction leaves one more dead entry, so the rest of the cache is not given up for them.
+            let is_futile = self.strain() >= Strain::RefusesWrites && over(self, false) == 0;
+            if over(self, soft) == 0 || is_futile {
                 return;
             }
             if self.config.reject_when_full || !self.evict(over(self, soft) + slack) {
@@ -177,7 +221,9 @@ impl Replica {
             self.memory.measure(index, &shard);
         }
         while over(self, false) > 0 && self.dead_bytes() > 0 {
-            self.forget_oldest();
+            if !self.forget_oldest() {
+                self.forget_in_spite_of_the_gate();
+            }
         }
     }
 

@@ -22,6 +22,13 @@ impl Outcome {
     }
 }
 
+/// Whether an entry may stand for a client's write of its stamp, as the grave of a buried one does too.
+fn is_a_write(entry: &Entry, held: Option<&Entry>) -> bool {
+    let follows = |held: &Entry| held.version.stamp == entry.version.stamp && held.version != entry.version;
+    matches!(entry.body, Body::Live(_) | Body::Dead(Cause::Deleted | Cause::Withheld))
+        && !held.is_some_and(follows)
+}
+
 impl Replica {
     /// Floors do not apply to an entry that is `vouched` for.
     pub(super) fn merge(&mut self, mut entry: Entry, mut origin: Origin, vouched: bool) -> Outcome {
@@ -41,6 +48,10 @@ impl Replica {
         let held = old.map(|old| shard.entry(old));
         if let Some(outcome) = held.and_then(|held| self.loses_to(&entry, &held)) {
             return outcome;
+        }
+
+        if entry.version.stamp <= self.gate.closed() && !vouched && is_a_write(&entry, held.as_ref()) {
+            self.gate.note_arrival(entry.version.stamp);
         }
 
         let mut outcome = Outcome::Stored;
@@ -63,7 +74,7 @@ impl Replica {
         if let Some(growth) = self.needs_room_first(&entry, held.as_ref()) {
             // The entry has been judged, and floors that rise now must not change that.
             drop(shard);
-            self.make_room_for(growth, origin == Origin::Here && self.config.is_voter());
+            self.make_room_for(growth, origin.is_here() && self.config.is_voter());
             shard = store.shard(hash.leaf().shard());
             old = shard.find(shard.hash(entry.key), entry.key);
         }
@@ -99,6 +110,6 @@ impl Replica {
         let is_no_proof = |held: &Entry| {
             entry.is_live() && !held.is_live() && held.version != entry.version && !renews(held)
         };
-        entry.version.stamp <= self.burial_floor(leaf) && held.is_none_or(is_no_proof)
+        entry.version.stamp <= self.floors.of(leaf) && held.is_none_or(is_no_proof)
     }
 }

@@ -6,6 +6,7 @@ mod deltas;
 mod eviction;
 mod floors;
 mod forgetting;
+mod gate;
 mod link_retention;
 mod log;
 mod memory;
@@ -13,6 +14,7 @@ mod merge;
 mod outflow;
 mod prefixes;
 mod reset;
+mod strain;
 #[cfg(test)]
 mod tests;
 
@@ -21,20 +23,22 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use deltas::Derivations;
-pub(crate) use deltas::{Base, Expansion, head_of};
+pub(crate) use deltas::{Base, Expansion, as_delta, head_of};
+use floors::Floors;
 pub(crate) use floors::LEAVES_PER_FLOOR;
-use floors::{Bootstrap, Floors};
+use gate::Gate;
 use link_retention::LinkRetention;
 pub(crate) use log::Origin;
 use log::{Log, Subject};
 use memory::Memory;
 pub(crate) use merge::Outcome;
 use prefixes::{DeadPrefix, Prefixes};
+pub(crate) use strain::Strain;
 
 use crate::clock::Clock;
-use crate::digest::{Digest, KeyHash, SHARDS};
+use crate::digest::{Digest, KeyHash, SHARDS, ShardSet};
 use crate::store::{Marks, Place, Shard, Since};
-use crate::{Body, Cause, Config, Counters, Entry, Key, Now, Stamp, Store, Value, Version};
+use crate::{Body, Cause, Config, Counters, Entry, Key, Now, Stamp, Store, Value, Version, wire};
 
 /// Sees every change that a reader could notice, in order, and none that lost.
 pub trait Observer: Debug + Send {
@@ -49,12 +53,12 @@ pub(crate) struct Replica {
     pub store: Arc<Store>,
     pub digest: Digest,
     pub floors: Floors,
+    pub gate: Gate,
     pub link_retention: LinkRetention,
     pub counters: Counters,
     pub observer: Option<Box<dyn Observer>>,
     /// Forgetting a prefix delete raises every floor, so this many of the latest outlast the grace.
     pub lasting_prefixes: usize,
-    bootstrap: Option<Bootstrap>,
     log: Log,
     prefixes: Prefixes,
     derivations: Derivations,
@@ -71,11 +75,11 @@ impl Replica {
             store: Arc::new(Store::new(config.seed, config.max_memory)),
             digest: Digest::new(),
             floors: Floors::new(),
+            gate: Gate::open(),
             link_retention: LinkRetention::new(),
             counters: Counters::default(),
             observer: None,
             lasting_prefixes: 10_000,
-            bootstrap: None,
             log: Log::new(config.log_size, config.max_memory),
             prefixes: Prefixes::default(),
             derivations: Derivations::default(),
@@ -114,9 +118,24 @@ impl Replica {
     }
 
     pub fn write_entry(&mut self, entry: Entry) -> Option<Version> {
+        if self.is_too_strained_for(&entry, Strain::RefusesWrites) {
+            return None;
+        }
         let outcome = self.apply(entry, Origin::Here);
         self.make_room(self.config.is_voter());
         (outcome != Outcome::Refused).then_some(entry.version)
+    }
+
+    /// Stores what a majority has accepted, with the `steps` that lead to it. Every stream will carry it or
+    /// the entry that has beaten it.
+    pub fn write_decided(&mut self, entry: Entry, steps: &[wire::Step]) {
+        let base = self.base_of_steps(entry.key, steps);
+        if self.apply(entry, Origin::Decision) != Outcome::Stored {
+            self.log_again(entry.key, entry.version, Origin::Here);
+        } else if let Some((base, value)) = base.zip(entry.body.value()) {
+            self.derived((entry.key, entry.version, value.bytes.len()), base, steps);
+        }
+        self.make_room(true);
     }
 
     /// Merges an entry. The caller makes room afterwards.
@@ -148,7 +167,7 @@ impl Replica {
             None => old.map_or(0, |old| shard.record(old).marks().seq),
         };
         let since = if !entry.is_live() {
-            Since::Died(self.clock.uptime().as_secs() as u32)
+            Since::Died(self.time_of_death(origin))
         } else if held.is_some_and(|held| held.version.stamp == entry.version.stamp) {
             // A renewal is a write, although it keeps the stamp.
             Since::Turn(self.clock.latest())
@@ -161,6 +180,11 @@ impl Replica {
         shard.put(table_hash, old, &entry, Marks { seq, leaf, vouched }, since);
         self.memory.measure(leaf.shard(), shard);
         self.forget_while_crowded(shard);
+    }
+
+    /// The second of uptime by which an entry that dies now is dead. What a disk brings counts as long dead.
+    fn time_of_death(&self, origin: Option<Origin>) -> u32 {
+        if origin == Some(Origin::Disk) { 0 } else { self.clock.uptime().as_secs() as u32 + 1 }
     }
 
     /// Turns a live record dead at the version it has.
@@ -230,7 +254,34 @@ impl Replica {
     }
 
     pub fn adopt_floors(&mut self, floors: &[u64]) {
-        self.floors.adopt(floors);
-        self.clock.observe(self.floors.highest());
+        let highest = self.floors.adopt(floors);
+        // A floor stands for deletes that never arrived.
+        self.close(highest);
+        self.gate.note_arrival(highest);
+    }
+
+    /// Sets the gate that a disk has kept.
+    pub fn restore_gate(&mut self, stamp: Stamp) {
+        self.gate = Gate::at(stamp);
+    }
+
+    /// Ends the loading. The gate was at least as high as the floors.
+    pub fn shut_gate(&mut self) {
+        let kept = if self.gate.is_open() { Stamp::default() } else { self.gate.whole() };
+        self.gate = Gate::at(kept.max(self.floors.highest()));
+        self.clock.observe(self.gate.whole());
+    }
+
+    /// Promises to confirm no write up to this stamp that is not here yet, and dates none of its own there.
+    pub fn close(&mut self, stamp: Stamp) {
+        self.gate.close(stamp);
+        self.clock.observe(stamp);
+    }
+
+    /// Every write up to `stamp` that was or will be confirmed is here, as far as these shards go.
+    pub fn raise_gate(&mut self, shards: ShardSet, stamp: Stamp) {
+        self.gate.raise(shards, stamp);
+        self.close(stamp);
+        self.make_room(false);
     }
 }

@@ -7,7 +7,7 @@ use super::log::Subject;
 use super::{Origin, Replica};
 use crate::digest::{KeyHash, LeafSet};
 use crate::store::{Bookmark, LOOKAHEAD, Spot};
-use crate::{Entry, Packer, Seq};
+use crate::{Entry, Key, Packer, Seq, Version};
 
 impl Replica {
     pub fn head(&self) -> Seq {
@@ -58,11 +58,11 @@ impl Replica {
         }
     }
 
-    /// Logs the entry that has beaten `loser` once more, so that the streams carry it in the loser's place.
-    pub fn pass_on_winner(&mut self, loser: Entry, origin: Origin) {
-        let Spot { shard: index, hash } = self.store.spot(loser.key);
+    /// Logs a key once more if it has come as far as `version`, so that the streams carry it wherever it came from.
+    pub fn log_again(&mut self, key: Key, version: Version, origin: Origin) {
+        let Spot { shard: index, hash } = self.store.spot(key);
         let shard = self.store.shard(index);
-        if shard.find(hash, loser.key).is_some_and(|place| shard.record(place).version() > loser.version) {
+        if shard.find(hash, key).is_some_and(|place| shard.record(place).version() >= version) {
             self.log.append(Subject::Key { shard: index, hash }, origin);
         }
     }

@@ -1,9 +1,10 @@
 //! Recovery from a clock that ran ahead and was then set right.
 
+use super::gate::Gate;
 use super::log::Subject;
 use super::{Origin, Replica};
 use crate::digest::SHARDS;
-use crate::{Body, Cause, Entry};
+use crate::{Body, Cause, Entry, Stamp};
 
 impl Replica {
     /// Returns to the wall clock, and drops what the wrong time has left: versions that no peer accepts,
@@ -35,7 +36,8 @@ impl Replica {
             }
         }
         self.floors.clear_above(limit);
-        self.clock.observe(self.floors.highest());
+        self.gate = Gate::at(Stamp::default());
+        self.close(self.floors.highest());
         // The log cannot tell of an erasure, so every consumer starts afresh.
         let marker = self.log.append(Subject::Prefix, Origin::Here);
         self.log.lose(marker);

@@ -51,7 +51,7 @@ fn with_old_value() -> (Node, ConnectionId) {
     (node, connection)
 }
 
-const FLUSH: Frame = Frame::Flush(Flush { id: 1, reach: 0, hops: 0 });
+const FLUSH: Frame = Frame::Flush(Flush { id: 1, reach: 0, hops: 0, since: u64::MAX });
 
 #[test]
 fn a_delta_on_the_value_that_is_held_needs_nothing_more() {

@@ -83,7 +83,7 @@ fn a_key_has_its_place_and_its_print_in_the_digest() {
     assert_eq!((place, node.report().digest), (8139, 7_702_274_245_604_765_937));
 }
 
-/// One frame of each kind, with every field set.
+/// One frame of each kind of protocol 1, with every field set that it had.
 pub fn frames() -> Vec<Frame> {
     let member = wire::Member {
         name: "m".into(),
@@ -129,17 +129,87 @@ pub fn frames() -> Vec<Frame> {
         Frame::Open(wire::Open { round: 1, root: 2, deep: true }),
         Frame::Ask(wire::Ask { round: 1, level: 2, nodes: vec![3] }),
         Frame::Tell(wire::Tell { round: 1, hashes: vec![2] }),
-        Frame::End(wire::End { round: 1, deep: true, whole: true, reciprocate: true, floors: vec![5] }),
+        Frame::End(wire::End {
+            round: 1,
+            deep: true,
+            whole: true,
+            reciprocate: true,
+            floors: vec![5],
+            gate: 0,
+        }),
         Frame::Done(wire::Done { round: 1, repaired: 2 }),
-        Frame::Flush(wire::Flush { id: 1, reach: 2, hops: 3 }),
-        Frame::Flushed(wire::Flushed { id: 1 }),
+        Frame::Flush(wire::Flush { id: 1, reach: 2, hops: 3, since: 0 }),
+        Frame::Flushed(wire::Flushed { id: 1, doubtful: false }),
         Frame::Hints(wire::Hints { keys: bytes(b"\x02\x01k") }),
         Frame::View(wire::View { members: vec![1, 200] }),
-        Frame::Request(wire::Request { id: 1, space: 2, key: bytes(b"k"), operation: bytes(b"o") }),
-        Frame::Answer(wire::Answer { id: 1, verdict: 2, reply: bytes(b"r"), stamp: 4, writer: 5 }),
+        Frame::Request(wire::Request {
+            id: 1,
+            space: 2,
+            key: bytes(b"k"),
+            operation: bytes(b"o"),
+            ..Default::default()
+        }),
+        Frame::Answer(wire::Answer { id: 1, verdict: 2, reply: bytes(b"r"), stamp: 4, writer: 5, origin: 0 }),
         Frame::Farewell(wire::Farewell {}),
         Frame::Want(wire::Want { space: 1, key: bytes(b"k") }),
         Frame::Whole(wire::Batch { count: 1, deltas, ..wire::Batch::default() }),
+    ]
+}
+
+/// One frame of each kind that protocol 2 adds or adds to, with every new field set.
+pub fn frames_of_protocol2() -> Vec<Frame> {
+    let answer = wire::Answer { origin: 6, ..Default::default() };
+    let receipts = vec![wire::Receipt {
+        origin: 1,
+        id: 2,
+        oldest: 3,
+        timeout: 4,
+        answer: Some(answer.clone()),
+        everywhere: true,
+    }];
+    let proposal = wire::Proposal {
+        term: 1,
+        index: 2,
+        batch: Some(packed(Body::Live(FULL))),
+        receipts: receipts.clone(),
+    };
+    let propose = wire::Propose { proposal: Some(proposal), is_full: true, earlier: receipts };
+    vec![
+        Frame::Status(wire::Status {
+            takes_part: true,
+            term: 1,
+            distance: 2,
+            meetings: 3,
+            gate: 4,
+            wanted: 5,
+            ..Default::default()
+        }),
+        Frame::Batch(wire::Batch { shards: 1, gate: 2, ..Default::default() }),
+        Frame::End(wire::End { gate: 1, ..Default::default() }),
+        Frame::Flush(wire::Flush { since: 1, ..Default::default() }),
+        Frame::Flushed(wire::Flushed { id: 0, doubtful: true }),
+        Frame::Request(wire::Request {
+            origin: 1,
+            oldest: 2,
+            timeout: 3,
+            until: 4,
+            is_read: true,
+            ..Default::default()
+        }),
+        Frame::Answer(answer),
+        Frame::Canvass(wire::Canvass { id: 1, term: 2 }),
+        Frame::Vote(wire::Vote {
+            id: 1,
+            takes_part: true,
+            promised: 2,
+            closed: 3,
+            accepted: Some(propose.clone()),
+            cofounder: true,
+        }),
+        Frame::Propose(propose),
+        Frame::Accept(wire::Accept { term: 1, index: 2, needs_full: true }),
+        Frame::Fence(wire::Fence { id: 1, stamp: 2, term: 3, silent: vec![4] }),
+        Frame::Fenced(wire::Fenced { id: 1, closed: true, skipped: vec![2] }),
     ]
 }
 
@@ -149,9 +219,12 @@ pub fn encode(frame: Frame) -> Vec<u8> {
 
 #[test]
 fn every_kind_of_frame_has_its_bytes() {
-    let lines: Vec<_> = frames().into_iter().map(|frame| hex(&encode(frame))).collect();
-
-    assert_eq!(lines, include_str!("frames.hex").lines().collect::<Vec<_>>());
+    for (frames, pinned) in
+        [(frames(), include_str!("frames.hex")), (frames_of_protocol2(), include_str!("frames2.hex"))]
+    {
+        let lines: Vec<_> = frames.into_iter().map(|frame| hex(&encode(frame))).collect();
+        assert_eq!(lines, pinned.lines().collect::<Vec<_>>());
+    }
 }
 
 #[test]

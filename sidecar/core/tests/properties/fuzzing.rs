@@ -9,7 +9,7 @@ use covey_core::wire::frame::Body as Frame;
 use covey_core::{Body, Cause, Entry, Key, Millis, Stamp, Value, Version, WriterId, wire};
 
 use crate::dice::Dice;
-use crate::formats::{encode, frames};
+use crate::formats::{encode, frames, frames_of_protocol2};
 use crate::rig::{START, batch};
 
 fn number(dice: &mut Dice) -> u64 {
@@ -36,7 +36,7 @@ fn number(dice: &mut Dice) -> u64 {
 
 /// A frame whose fields take the values at which arithmetic and indexing go wrong.
 fn frame(dice: &mut Dice) -> Frame {
-    let mut kinds = frames();
+    let mut kinds = [frames(), frames_of_protocol2()].concat();
     let frame = kinds.swap_remove(dice.below(kinds.len()));
     let n: [u64; 6] = std::array::from_fn(|_| number(dice));
     let [x, y, z] = std::array::from_fn(|_| dice.percent(50));
@@ -53,6 +53,12 @@ fn frame(dice: &mut Dice) -> Frame {
             population: n[4] as u32,
             echo: n[2],
             in_step: y,
+            uptime: n[1],
+            takes_part: z,
+            term: n[3],
+            distance: n[4] as u32,
+            gate: n[1],
+            wanted: n[2],
             ..status
         }),
         Frame::Batch(_) => {
@@ -78,16 +84,35 @@ fn frame(dice: &mut Dice) -> Frame {
         Frame::Ask(_) => Frame::Ask(wire::Ask { round: n[0], level: kind, nodes: short }),
         Frame::Tell(_) => Frame::Tell(wire::Tell { round: n[0], hashes: list }),
         Frame::End(_) => {
-            Frame::End(wire::End { round: n[0], deep: x, whole: y, reciprocate: z, floors: list })
+            Frame::End(wire::End { round: n[0], deep: x, whole: y, reciprocate: z, floors: list, gate: n[1] })
         }
         Frame::Done(_) => Frame::Done(wire::Done { round: n[0], repaired: n[1] }),
-        Frame::Flush(_) => Frame::Flush(wire::Flush { id: n[0], reach: kind, hops: n[1] as u32 }),
-        Frame::Flushed(_) => Frame::Flushed(wire::Flushed { id: n[0] }),
+        Frame::Flush(_) => {
+            Frame::Flush(wire::Flush { id: n[0], reach: kind, hops: n[1] as u32, since: n[2] })
+        }
+        Frame::Flushed(_) => Frame::Flushed(wire::Flushed { id: n[0], doubtful: x }),
         Frame::View(_) if x => Frame::View(wire::View { members: short }),
-        Frame::Request(request) => Frame::Request(wire::Request { id: n[0], space: n[1] as u32, ..request }),
+        Frame::Request(request) => Frame::Request(wire::Request {
+            id: n[0],
+            space: n[1] as u32,
+            origin: n[2] as u32,
+            oldest: n[3],
+            timeout: n[4],
+            until: n[5],
+            ..request
+        }),
         Frame::Answer(answer) => {
             Frame::Answer(wire::Answer { id: n[0], verdict: kind, stamp: n[1], ..answer })
         }
+        Frame::Canvass(_) => Frame::Canvass(wire::Canvass { id: n[0], term: n[1] }),
+        Frame::Vote(vote) => Frame::Vote(wire::Vote { id: n[0], promised: n[1], closed: n[2], ..vote }),
+        Frame::Propose(wire::Propose { proposal, earlier, .. }) => {
+            let proposal = proposal.map(|proposal| wire::Proposal { term: n[0], index: n[1], ..proposal });
+            Frame::Propose(wire::Propose { proposal, is_full: x, earlier })
+        }
+        Frame::Accept(_) => Frame::Accept(wire::Accept { term: n[0], index: n[1], needs_full: x }),
+        Frame::Fence(_) => Frame::Fence(wire::Fence { id: n[0], stamp: n[1], term: n[2], silent: short }),
+        Frame::Fenced(_) => Frame::Fenced(wire::Fenced { id: n[0], closed: x, skipped: short }),
         other => other,
     }
 }

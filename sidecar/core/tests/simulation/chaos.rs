@@ -19,26 +19,33 @@ pub enum Family {
     WrongClock,
     /// Rolling restarts and scaling alone, which must lose nothing.
     Operations,
-    /// Increments, while one member at a time is restarted or crashes.
+    /// Increments through rolling restarts and broken connections, each of which must be answered.
     Counting,
+    /// Atomic operations through any trouble with the network, while one member at a time is restarted.
+    Deciding,
+    /// The same trouble and restarts, at the memory limit, so that confirmed writes must stay.
+    Confirming,
 }
 
 pub fn generate(seed: u64) -> (Family, Scenario) {
     use Family::*;
-    let families = [Faults, ShortGrace, ShortRetention, Full, WrongClock, Operations, Counting];
-    let (family, mut dice) = (families[(seed % 7) as usize], Dice::new(!seed));
-    let cluster = Cluster { lasting_prefixes: (seed / 7 % 3) as usize * 2, ..cluster(family, &mut dice) };
+    let families =
+        [Faults, ShortGrace, ShortRetention, Full, WrongClock, Operations, Counting, Deciding, Confirming];
+    let (family, mut dice) = (families[seed as usize % families.len()], Dice::new(!seed));
+    let cluster = Cluster { lasting_prefixes: (seed / 9 % 3) as usize * 2, ..cluster(family, &mut dice) };
     let mut author = Author { family, dice, cluster, steps: Vec::new() };
     match family {
         Operations => author.operate(),
         Counting => author.count(),
+        Deciding | Confirming => author.keep_a_majority(),
         _ => author.torment(),
     }
     (family, Scenario { cluster: author.cluster, steps: author.steps })
 }
 
 fn cluster(family: Family, dice: &mut Dice) -> Cluster {
-    let needs_three = matches!(family, Family::WrongClock | Family::Counting | Family::Operations);
+    let needs_three =
+        !matches!(family, Family::Faults | Family::ShortGrace | Family::ShortRetention | Family::Full);
     let mut members =
         vec![Role::Core; dice.pick(if needs_three { &[3, 3, 4, 5] } else { &[2, 3, 3, 3, 4, 5] })];
     for _ in 0..dice.below(3) {
@@ -58,6 +65,7 @@ fn cluster(family: Family, dice: &mut Dice) -> Cluster {
             Family::Full => {
                 dice.pick(&[Memory::Evict(48 << 10), Memory::Evict(96 << 10), Memory::Reject(96 << 10)])
             }
+            Family::Confirming => Memory::Evict(dice.pick(&[48 << 10, 96 << 10])),
             _ => Memory::Ample,
         },
         log_size: dice.pick(&[16, 64, 4096]),
@@ -66,10 +74,10 @@ fn cluster(family: Family, dice: &mut Dice) -> Cluster {
         repair_interval: dice.pick(&[0, 0, 2 * SECOND]),
         grace: match family {
             Family::ShortGrace | Family::Operations => 2 * MAX_SKEW,
-            Family::ShortRetention => SECOND,
+            Family::ShortRetention | Family::Deciding => SECOND,
             _ => usual.grace,
         },
-        retention: if family == Family::ShortRetention {
+        retention: if matches!(family, Family::ShortRetention | Family::Deciding) {
             dice.pick(&[SECOND, 4 * SECOND])
         } else {
             usual.retention
@@ -105,11 +113,16 @@ impl Author {
     }
 
     fn mixed_load(&mut self) -> Step {
-        let keys = if self.family == Family::Full { 150 } else { self.dice.pick(&[4, 24, 60]) };
-        Run(Load::Mixed {
-            keys,
-            pause: self.dice.pick(&[30, 100, 400]) / if self.family == Family::Full { 3 } else { 1 },
-        })
+        let is_full = self.cluster.memory != Memory::Ample;
+        let keys = if is_full { 150 } else { self.dice.pick(&[4, 24, 60]) };
+        Run(Load::Mixed { keys, pause: self.dice.pick(&[30, 100, 400]) / if is_full { 3 } else { 1 } })
+    }
+
+    /// A member is cut off, and its application goes on with keys of its own and of the others.
+    fn busy_and_alone(&mut self, id: Id) -> Vec<Step> {
+        let churn =
+            Churn { on: id, writes: self.dice.pick(&[20, 200, 600]), keys: self.dice.pick(&[60, 2000]) };
+        vec![self.dice.pick(&[Isolate(id), Sever(id)]), churn, self.pause(), Heal]
     }
 
     fn torment(&mut self) {
@@ -118,7 +131,7 @@ impl Author {
         self.steps.extend(opening);
         for _ in 0..self.dice.within(4..=20) {
             let (one, other, pause) = (self.anyone(), self.anyone(), self.pause());
-            let fault = match self.dice.below(24) {
+            let fault = match self.dice.below(27) {
                 0 => vec![Crash(one)],
                 1 => vec![Crash(one), pause, Start(one)],
                 2 => vec![PowerOff(one), pause, Start(one)],
@@ -138,6 +151,9 @@ impl Author {
                 19..22 if self.family == Family::WrongClock => {
                     vec![SetClock(victim, self.dice.pick(&[YEAR, YEAR, -YEAR, 0]))]
                 }
+                24 => vec![Sever(one)],
+                25 => self.busy_and_alone(one),
+                26 => vec![Expect(Decisions(30 * SECOND))],
                 _ => vec![Heal],
             };
             let pause = self.pause();
@@ -179,34 +195,47 @@ impl Author {
     }
 
     fn count(&mut self) {
-        let (total, crashes) = (400, self.dice.percent(70));
-        let weather = self.weather();
-        let opening = [
-            weather,
-            StartAll,
-            Settle,
-            Run(Load::Increments { clients: self.dice.pick(&[1, 4, 30]), total }),
-        ];
+        let total = 400;
+        let load = Run(Load::Increments { clients: self.dice.pick(&[1, 4, 30]), total });
+        let opening = [self.weather(), StartAll, Settle, load];
         self.steps.extend(opening);
         for _ in 0..self.dice.within(2..=8) {
-            let (one, pause) = (self.anyone(), Wait(self.dice.within(0..=300)));
-            let (other, absence) = (self.anyone(), self.pause());
-            let change = match self.dice.below(8) {
-                _ if !crashes => vec![Replace(one)],
-                0 => vec![Crash(one), pause, Start(one), AwaitReady(one)],
-                1 => vec![PowerOff(one), absence, Start(one), AwaitReady(one)],
-                2 => vec![Isolate(one), absence, Heal],
-                3 => vec![Cut(one, other), absence, Heal],
-                4 => vec![Block(one, other), absence, Heal],
-                5 => vec![Freeze(one), absence, Thaw(one)],
-                _ => vec![ResetConnections(one, other)],
-            };
-            self.steps.extend([pause].into_iter().chain(change));
+            let (one, other, pause) = (self.anyone(), self.anyone(), Wait(self.dice.within(0..=300)));
+            let change = self.dice.pick(&[Replace(one), Replace(one), ResetConnections(one, other)]);
+            self.steps.extend([pause, change]);
         }
-        // A lost packet can hold a dial back until the other member's is in use, and it then replaces that one.
-        let loses_packets = matches!(weather, Network { loss_percent: 1.., .. });
-        let verdict = if crashes || loses_packets { CountedOnce } else { Counted(total) };
-        self.steps.extend([AwaitLoad, Settle, Expect(verdict)]);
+        self.steps.extend([AwaitLoad, Settle, Expect(Counted(total))]);
+    }
+
+    fn keep_a_majority(&mut self) {
+        let load = match self.family {
+            Family::Deciding => Run(Load::Turns { pause: self.dice.pick(&[15, 50, 200]) }),
+            _ => self.mixed_load(),
+        };
+        let opening = [self.weather(), StartAll, AwaitVoters, load, Wait(self.dice.within(0..=2 * SECOND))];
+        self.steps.extend(opening);
+        for _ in 0..self.dice.within(3..=10) {
+            let (one, other, pause) = (self.anyone(), self.anyone(), self.pause());
+            let back = [Start(one), self.pause(), Heal, AwaitVoters];
+            let fault = match self.dice.below(16) {
+                0 | 1 => [Crash(one), pause].into_iter().chain(back).collect(),
+                2 => [PowerOff(one), pause].into_iter().chain(back).collect(),
+                3 => [LoseDisk(one)].into_iter().chain(back).collect(),
+                4 => [Stop(one)].into_iter().chain(back).collect(),
+                5 => vec![Freeze(one), pause, Expect(Decisions(30 * SECOND)), Thaw(one)],
+                6 => vec![Freeze(one), pause, Thaw(one)],
+                7 => vec![Block(one, other)],
+                8 | 9 => vec![Cut(one, other), self.dice.pick(&[pause, Expect(Decisions(30 * SECOND))])],
+                10 => vec![self.dice.pick(&[Isolate(one), Sever(one)])],
+                11 => vec![ResetConnections(one, other)],
+                12 => vec![self.skew(one)],
+                13 | 14 if self.family == Family::Confirming => self.busy_and_alone(one),
+                _ => vec![Heal],
+            };
+            let pause = self.pause();
+            self.steps.extend(fault.into_iter().chain([pause]));
+        }
+        self.steps.extend([Heal, Run(Load::None), Settle, load, Wait(SECOND), Settle]);
     }
 }
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 use covey_core::{Key, Node, State, Version, Walk};
 
 use crate::ledger::{Mark, holds, served};
-use crate::script::{Id, Memory, PEER_TIMEOUT};
+use crate::script::{Id, Memory};
 use crate::world::World;
 
 const SETTLING_TIME: Duration = Duration::from_secs(90);
@@ -51,7 +51,7 @@ impl World {
         // A majority that has long heard nothing of the rest founds the cluster anew, with what it has.
         let waited = self.now - self.process(id).joining_since;
         let others = self.voters().filter(|node| node.state().is_whole()).count().saturating_sub(1);
-        if waited >= Duration::from_millis(6 * PEER_TIMEOUT) && 2 * others < self.replicas() {
+        if waited >= Duration::from_millis(6 * self.cluster.peer_timeout) && 2 * others < self.replicas() {
             self.forgive_debts();
         }
         let owed = std::mem::take(&mut self.process(id).owed);
@@ -90,6 +90,7 @@ impl World {
 
     /// Finds the facts that no member which could hand them on has any more.
     pub fn note_losses(&mut self) {
+        self.note_amnesia();
         if !self.voters().any(|node| node.state().is_whole()) {
             self.forgive_debts();
         }
@@ -102,6 +103,7 @@ impl World {
             running.filter(|node| node.config().is_voter() && node.state().is_whole()).collect();
         let replicas = self.replicas();
         for (key, history) in &mut self.ledger.keys {
+            let latest = history.keys().next_back().copied();
             for (mark, fact) in history.iter_mut().rev().filter(|(_, fact)| !fact.lost) {
                 // Otherwise the core members may start afresh without it, and forget before it returns.
                 let held_by = |node: &&Node| holds(node, key, *mark, fact);
@@ -111,6 +113,10 @@ impl World {
                 if copies.iter().any(|node| holds(node, key, *mark, fact)) {
                     break;
                 }
+                assert!(
+                    !fact.confirmed || Some(*mark) < latest,
+                    "promise 5: no member has {key} {mark:?} any more"
+                );
                 fact.lost = true;
                 self.ledger.losses.push(format!("{key} {mark:?}"));
             }
@@ -204,8 +210,10 @@ impl World {
                 }
             }
         }
-        self.is_calm = self.network.blocked.is_empty();
-        let is_complete = self.voters().count() == self.replicas() && self.is_calm;
+        self.judge_decisions();
+        let is_complete = self.voters().count() == self.replicas() && self.network.blocked.is_empty();
+        assert!(!is_complete || self.all_take_part(), "promise 4: a core member takes no part in decisions");
+        self.is_calm = is_complete;
         if let Some((id, _)) = self.running().find(|(_, node)| is_complete && node.staleness().is_some()) {
             panic!("m{id} calls itself stale though nothing is wrong");
         }

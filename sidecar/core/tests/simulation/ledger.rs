@@ -20,13 +20,16 @@ pub struct Fact {
     pub lost: bool,
     /// No floor can bury it by right, since it was on every member at once.
     pub anchored: bool,
-    /// A floor may bury it until it is anchored.
+    /// A floor may bury it until it is anchored or confirmed.
     pub exposed: bool,
+    /// Its client was told that a majority has it, and a majority has kept its state since.
+    pub confirmed: bool,
 }
 
 impl Fact {
     fn may_be_missing(&self, time: Millis) -> bool {
-        self.deadline.is_some_and(|deadline| deadline <= time) || (self.exposed && !self.anchored)
+        let may_be_buried = self.exposed && !self.anchored && !self.confirmed;
+        may_be_buried || self.deadline.is_some_and(|deadline| deadline <= time)
     }
 }
 
@@ -40,6 +43,8 @@ pub struct Ledger {
     pub time: Millis,
     /// The keys whose latest write was lost.
     pub losses: Vec<String>,
+    /// Whether a floor may bury a value that a decider wrote, unless that is confirmed.
+    pub exposes_decisions: bool,
 }
 
 impl Ledger {
@@ -58,6 +63,7 @@ impl Ledger {
         let fact = Fact {
             checksum: value.map_or(0, |value| xxh3_64(value.bytes)),
             deadline: value.and_then(|value| value.deadline),
+            exposed: self.exposes_decisions,
             ..Fact::default()
         };
         let known = self.history(key).entry(Mark { version, dead: value.is_none() }).or_insert(fact);
@@ -74,6 +80,48 @@ impl Ledger {
             history.insert(Mark { version, dead: true }, Fact { lost, ..Fact::default() });
         }
         self.prefixes.push((prefix.into(), version));
+    }
+
+    /// Whether a value was written under this version.
+    pub fn is_known(&self, key: &str, version: Version) -> bool {
+        self.keys.get(key).is_some_and(|history| history.contains_key(&Mark { version, dead: false }))
+    }
+
+    pub fn confirm(&mut self, key: &str, version: Version, is_live: bool) {
+        // A decision that lost to a newer write was never seen.
+        if let Some(fact) = self.history(key).get_mut(&Mark { version, dead: !is_live }) {
+            fact.confirmed = true;
+        }
+    }
+
+    /// A new deadline is as safe as the value that it renews, which some member may have evicted.
+    pub fn confirm_renewal(&mut self, key: &str, version: Version) {
+        let base = self.history(key).range(..Mark { version, dead: false }).next_back();
+        if base
+            .is_some_and(|(mark, fact)| mark.version.stamp == version.stamp && !mark.dead && fact.confirmed)
+        {
+            self.confirm(key, version, true);
+        }
+    }
+
+    /// A member has evicted a value, and so any renewal of it that it had yet to hear of.
+    pub fn record_eviction(&mut self, key: &str, version: Version) -> &mut Fact {
+        let later = self.history(key).range_mut(Mark { version, dead: true }..);
+        for (_, renewal) in later.take_while(|(mark, _)| mark.version.stamp == version.stamp) {
+            (renewal.confirmed, renewal.anchored) = (false, false);
+        }
+        self.record(key, version, None)
+    }
+
+    pub fn release_confirmations(&mut self) {
+        self.keys.values_mut().flat_map(History::values_mut).for_each(|fact| fact.confirmed = false);
+    }
+
+    /// Whether a client has written the key again, or the value has been evicted or has expired.
+    pub fn is_replaced(&self, key: &str, version: Version) -> bool {
+        let mut from_then_on = self.keys[key].range(Mark { version, dead: false }..);
+        let deadline = from_then_on.next().and_then(|(_, fact)| fact.deadline);
+        deadline.is_some_and(|deadline| deadline <= self.time) || from_then_on.next().is_some()
     }
 
     /// Whether this is a key's latest value, and nothing gives a floor the right to take it.
@@ -93,7 +141,8 @@ impl Ledger {
                 Err(format!("guarantee 3: {key}@{version} is back after {owed:?}"))
             }
             None if !history.range(owed..).any(explains_a_miss) => {
-                Err(format!("guarantee 4: {key} is missing, though nothing ended {owed:?}"))
+                let rule = if history[&owed].confirmed { "promise 5" } else { "guarantee 4" };
+                Err(format!("{rule}: {key} is missing, though nothing ended {owed:?}"))
             }
             _ => Ok(()),
         }

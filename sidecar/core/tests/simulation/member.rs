@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use covey_core::{Config, ConnectionId, Event, Loss, Millis, Node, Now, State, Ticket, WriterId};
 
-use crate::clients::{Call, Operations};
+use crate::clients::Call;
 use crate::disk::{Disk, Writer};
 use crate::ledger::Mark;
+use crate::operations::Operations;
 use crate::script::{Id, MAX_SKEW, Role};
 use crate::witness::Witness;
 use crate::world::{Action, World};
@@ -232,6 +233,7 @@ impl World {
                 Event::Decided { ticket, result } => self.decided(id, ticket, result),
                 Event::StateChanged(State::Ready) => self.check_whole(id),
                 Event::StateChanged(State::Left) => {
+                    self.note_amnesia();
                     let soon = self.now + LINGER;
                     self.process(id).exit_at.iter_mut().for_each(|at| *at = soon);
                 }

@@ -47,6 +47,11 @@ impl Network {
         let (blocked, sockets) = Default::default();
         Self { delay: Duration::from_millis(2), loss_percent: 0, window: 64 << 10, blocked, sockets }
     }
+
+    /// Whether it carries more than the heaviest load writes.
+    pub fn keeps_up(&self) -> bool {
+        self.window as f64 / self.delay.as_secs_f64() > 1e6 && self.loss_percent == 0
+    }
 }
 
 impl World {

@@ -3,10 +3,11 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
 
-use covey_core::{Ack, Body, Cause, Key, State};
+use covey_core::{Ack, Body, Cause, State};
 
-use crate::clients::{COUNTER, CREATE, INCREMENT, PATCH, RENEW, number};
+use crate::history::Kind;
 use crate::ledger::served;
+use crate::operations::{self, CREATE, PATCH, RENEW};
 use crate::script::{Id, Load, MAX_SKEW, Outcome, Scenario, Step};
 use crate::world::World;
 
@@ -27,8 +28,10 @@ impl World {
     fn perform(&mut self, step: Step) {
         use Step::*;
         self.note_anchors();
-        self.is_calm &=
-            matches!(step, Put(..) | PutFor(..) | PutAcked(..) | Delete(..) | Run(_) | Wait(_) | Expect(_));
+        self.is_calm &= matches!(
+            step,
+            Put(..) | PutFor(..) | PutAcked(..) | Delete(..) | Run(_) | Wait(_) | Expect(_) | Churn { .. }
+        );
         let everyone = 0..self.members.len();
         match step {
             Start(id) => self.start(id),
@@ -72,6 +75,10 @@ impl World {
             Cut(one, other) => self.network.blocked.extend([(one, other), (other, one)]),
             Isolate(id) => everyone.for_each(|other| self.perform(Cut(id, other))),
             ResetConnections(one, other) => self.reset_connections(one, other),
+            Sever(id) => {
+                self.perform(Isolate(id));
+                everyone.filter(|other| *other != id).for_each(|other| self.reset_connections(other, id));
+            }
             Network { delay, loss_percent, window } => {
                 let network = &mut self.network;
                 (network.delay, network.loss_percent, network.window) =
@@ -91,6 +98,7 @@ impl World {
                 self.members[id].clock_offset = offset;
                 if offset.unsigned_abs() > MAX_SKEW {
                     self.wrong_clock = Some(id);
+                    self.note_amnesia();
                 }
             }
 
@@ -102,6 +110,7 @@ impl World {
                     world.members[id].process.iter().all(|process| process.calls.is_empty())
                 });
             }
+            PutAwaited(id, key, ack) => self.put(id, key, 8, None, ack),
             Delete(id, key) => self.change(id, key, Body::Dead(Cause::Deleted), Ack::Local),
             DeletePrefix(id, prefix) if self.takes_writes(id) => {
                 self.change(id, prefix, Body::DeadPrefix, Ack::Local)
@@ -113,22 +122,33 @@ impl World {
                     self.run_for(Duration::from_micros(200));
                 }
             }
+            Invalidate { on, keys } => {
+                for number in 0..keys {
+                    self.change(on, &format!("gone/{number}"), Body::Dead(Cause::Deleted), Ack::Local);
+                    self.run_for(Duration::from_millis(1));
+                }
+            }
+            Churn { on, writes, keys } => {
+                for _ in 0..writes {
+                    if self.takes_writes(on) {
+                        self.write_any(on, keys);
+                    }
+                    self.run_for(Duration::from_millis(5));
+                }
+            }
             RaceToCreate(key, clients) => {
                 (0..clients).flat_map(|_| everyone.clone()).for_each(|id| self.request(id, key, CREATE));
             }
-            Increment(id) => self.request(id, COUNTER, INCREMENT),
+            Increment(id) => self.take_turn(id, Kind::Increment),
             Create(id, key) => self.request(id, key, CREATE),
             Patch(id, key) => self.request(id, key, PATCH),
             Renew(id, key) => self.request(id, key, RENEW),
-            Run(load) => {
-                self.load = load;
-                if !self.is_acting {
-                    self.act();
-                }
-            }
+            Run(load) => self.run_load(load),
+            Appoint(id) => self.appoint(id),
 
             Wait(millis) => self.run_for(Duration::from_millis(millis)),
             AwaitReady(id) => self.run_until("readiness", |world| world.state(id) == Some(State::Ready)),
+            AwaitVoters => self.await_voters(),
             AwaitLoad => self.run_until("the load to end", |world| {
                 let is_done =
                     !matches!(world.load, Load::Increments { total, .. } if world.tally.asked < total);
@@ -140,6 +160,18 @@ impl World {
                 self.perform(Run(load));
             }
             Expect(outcome) => self.expect(outcome),
+        }
+    }
+
+    fn decider(&self) -> Option<Id> {
+        self.running().find(|(_, node)| node.decider() == Some(&node.config().name)).map(|(id, _)| id)
+    }
+
+    fn appoint(&mut self, id: Id) {
+        while let Some(other) = self.decider().filter(|decider| *decider != id) {
+            for step in [Step::Freeze(other), Step::Wait(2500), Step::Thaw(other), Step::Settle] {
+                self.perform(step);
+            }
         }
     }
 
@@ -158,9 +190,7 @@ impl World {
 
     fn counter(&self) -> u64 {
         let (_, node) = self.running().next().expect("a member runs");
-        node.store()
-            .read(Key::new(COUNTER.as_bytes()), || node.time(), |_, value| number(value.bytes))
-            .unwrap_or(0)
+        operations::read(node, false).turn
     }
 
     fn expect(&mut self, outcome: Outcome) {
@@ -179,34 +209,20 @@ impl World {
             }
             Outcome::Counted(count) => {
                 assert_eq!(
-                    (self.counter(), self.tally.counts.len() as u64),
+                    (self.counter(), self.tally.increments),
                     (count, count),
                     "undecided: {}, refused: {}",
                     self.tally.undecided,
                     self.tally.refused
                 );
-                self.expect(Outcome::CountedOnce);
             }
-            Outcome::CountedOnce => {
-                self.tally.counts.sort_unstable();
-                let (counts, counter) = (&self.tally.counts, self.counter());
-                assert_eq!(
-                    counts.windows(2).find(|pair| pair[0] == pair[1]),
-                    None,
-                    "two increments gave one number"
-                );
-                let most = counts.len() as u64 + self.tally.undecided;
-                assert!(
-                    (counts.last().copied().unwrap_or(0)..=most).contains(&counter),
-                    "the counter is {counter} after {:?} of at most {most}",
-                    counts.last()
-                );
-            }
+            Outcome::Decisions(millis) => self.expect_decisions(Duration::from_millis(millis)),
             Outcome::SentAtMost(limit) => {
                 let sent: u64 = self.running().map(|(_, node)| node.counters().bytes_sent).sum();
                 assert!(sent <= limit, "they have sent {sent}");
             }
             Outcome::Refusals(count) => assert_eq!(self.tally.refused, count),
+            Outcome::Undecided(count) => assert_eq!(self.tally.undecided, count),
             Outcome::Winners(count) => assert_eq!((self.tally.winners, self.tally.undecided), (count, 0)),
             Outcome::Shows(id, condition) => {
                 let (counters, gauges) = (self.node(id).counters(), self.node(id).gauges());

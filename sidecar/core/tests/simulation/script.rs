@@ -16,7 +16,6 @@ pub const SECOND: u64 = 1000;
 pub const HOUR: u64 = 3600 * SECOND;
 pub const YEAR: i64 = 365 * 24 * HOUR as i64;
 pub const MAX_SKEW: u64 = 2 * SECOND;
-pub const PEER_TIMEOUT: u64 = 3 * SECOND;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
@@ -57,6 +56,7 @@ pub struct Cluster {
     pub repair_interval: u64,
     pub grace: u64,
     pub retention: u64,
+    pub peer_timeout: u64,
     pub lasting_prefixes: usize,
 }
 
@@ -75,8 +75,14 @@ impl Cluster {
             repair_interval: 0,
             grace: HOUR,
             retention: 24 * HOUR,
+            peer_timeout: 3 * SECOND,
             lasting_prefixes: 0,
         }
+    }
+
+    /// Whether members may forget deletes while a core member is away.
+    pub fn forgets_the_absent(&self) -> bool {
+        self.memory != Memory::Ample || self.retention < HOUR
     }
 
     pub fn configure(&self, id: Id, config: Config) -> Config {
@@ -98,7 +104,7 @@ impl Cluster {
             chunk_size: self.batch_size,
             batch_interval: millis(self.batch_interval),
             repair_interval: millis(self.repair_interval),
-            peer_timeout: millis(PEER_TIMEOUT),
+            peer_timeout: millis(self.peer_timeout),
             ..config
         }
     }
@@ -108,13 +114,18 @@ impl Cluster {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Load {
     None,
-    /// Puts with and without deadlines, deletes and prefix deletes, at every level of acknowledgement.
+    /// Puts with and without deadlines, deletes and prefix deletes, at every level of acknowledgement, and a
+    /// few atomic operations.
     Mixed {
         keys: usize,
         pause: u64,
     },
     /// Puts, deletes, patches and renewals of a few large values.
     Edits {
+        pause: u64,
+    },
+    /// Increments, attempts to take and to free a lock, and consistent reads.
+    Turns {
         pause: u64,
     },
     /// So many clients increment one counter, until they have asked so many times.
@@ -157,7 +168,10 @@ pub enum Step {
     Block(Id, Id),
     Cut(Id, Id),
     Isolate(Id),
+    /// The first member sees its connections with the second break.
     ResetConnections(Id, Id),
+    /// Isolates a member. The others see their connections to it break, and it does not.
+    Sever(Id),
     /// The longest delay, the share of packets that are lost and sent again, and the bytes in flight.
     Network {
         delay: u64,
@@ -171,6 +185,8 @@ pub enum Step {
     Put(Id, &'static str),
     PutFor(Id, &'static str, u64),
     PutAcked(Id, &'static str, Ack),
+    /// As `PutAcked`, but the next step does not wait for the answer.
+    PutAwaited(Id, &'static str, Ack),
     Delete(Id, &'static str),
     DeletePrefix(Id, &'static str),
     /// Writes `keys` values of `bytes` each under a prefix, as fast as it can.
@@ -181,19 +197,34 @@ pub enum Step {
         bytes: usize,
         ttl: Option<u64>,
     },
+    /// Deletes so many keys that do not exist, 1,000 a second.
+    Invalidate {
+        on: Id,
+        keys: usize,
+    },
+    /// One member makes so many writes of the mixed load's kind, 200 a second, to keys of the given number.
+    Churn {
+        on: Id,
+        writes: usize,
+        keys: usize,
+    },
     /// So many clients on each member try to create one key at once.
     RaceToCreate(&'static str, usize),
     Increment(Id),
     /// Tries to create a key, as one does to take a lock.
     Create(Id, &'static str),
-    /// Changes a few bytes of a value, at its owner.
+    /// Changes a few bytes of a value.
     Patch(Id, &'static str),
-    /// Gives a value another hour, at its owner.
+    /// Gives a value another hour.
     Renew(Id, &'static str),
     Run(Load),
+    /// Freezes one decider after another until it is this member.
+    Appoint(Id),
 
     Wait(u64),
     AwaitReady(Id),
+    /// Waits until every core member takes part in decisions.
+    AwaitVoters,
     AwaitLoad,
     /// Pauses the load, waits until the running members agree, and judges what they hold.
     Settle,
@@ -213,10 +244,11 @@ pub enum Outcome {
     NothingLost,
     /// The counter is at this number, and so many increments were answered.
     Counted(u64),
-    /// Every increment that was answered counts once, and each of the others at most once.
-    CountedOnce,
+    /// Within this time an atomic operation is decided for every member that can reach a majority.
+    Decisions(u64),
     /// So many atomic writes were refused for want of a majority.
     Refusals(u64),
+    Undecided(u64),
     Winners(u64),
     /// The running members together have sent no more bytes than this.
     SentAtMost(u64),

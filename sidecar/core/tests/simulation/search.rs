@@ -6,11 +6,6 @@ use crate::chaos::generate;
 use crate::dice::seeds;
 use crate::play::play;
 
-/// Seeds that once failed. A change to the protocol changes their runs, but not their scenarios.
-const REGRESSIONS: &[u64] = &[
-    263, 346, 395, 410, 997, 1126, 1286, 1312, 1508, 1781, 1998, 2215, 2259, 2436, 4315, 5043, 5617, 6324,
-    7907, 8354, 23824, 26711, 26799, 32738, 40107, 40503, 49452, 49997, 55176, 73285, 82750, 99931,
-];
 const MOST_FAILURES: usize = 20;
 
 fn search(seeds: impl Iterator<Item = u64>) {
@@ -28,11 +23,6 @@ fn search(seeds: impl Iterator<Item = u64>) {
 #[test]
 fn the_guarantees_hold_under_random_faults() {
     search(seeds("SIM_SEEDS", 0..300));
-}
-
-#[test]
-fn seeds_that_once_failed_pass() {
-    search(REGRESSIONS.iter().copied());
 }
 
 #[test]

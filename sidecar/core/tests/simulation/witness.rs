@@ -6,6 +6,7 @@ use std::sync::mpsc::{Receiver, Sender, channel};
 use covey_core::{Body, Cause, Entry, Millis, Node, Observer, Value, Version};
 
 use crate::ledger::{Ledger, Mark};
+use crate::operations::LOCK;
 use crate::script::Id;
 
 #[derive(Debug)]
@@ -77,7 +78,7 @@ impl Witness {
             if change.fate == Err(Cause::Deleted) && !clock_was_reset && !self.read_only {
                 assert!(
                     !ledger.must_stay(key, change.version),
-                    "guarantee 4: m{id} buried {key}@{}",
+                    "guarantee 4 or promise 5: m{id} buried {key}@{}",
                     change.version
                 );
             }
@@ -98,10 +99,14 @@ fn note(Change { key, version, fate }: &Change, read_only: bool, joining: bool, 
         Err(Cause::Evicted) if read_only => return Mark { version: *version, dead: !joining },
         // No reader sees what a joiner evicts, and its upstream may hand it over again.
         Err(Cause::Evicted) if joining => {
-            ledger.record(key, *version, None).lost = true;
+            ledger.record_eviction(key, *version).lost = true;
             return Mark { version: *version, dead: false };
         }
-        Err(Cause::Evicted) => _ = ledger.record(key, *version, None),
+        Err(Cause::Evicted) => _ = ledger.record_eviction(key, *version),
+        // Only decisions delete the lock, and no client learns of each.
+        Err(Cause::Deleted) if key == LOCK && !ledger.is_known(key, *version) => {
+            _ = ledger.record(key, *version, None)
+        }
         Err(_) => {}
     }
     Mark { version: *version, dead: fate.as_ref().is_err_and(|cause| *cause != Cause::Withheld) }

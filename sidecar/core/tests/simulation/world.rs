@@ -9,6 +9,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::clients::Tally;
 use crate::dice::Dice;
+use crate::history::History;
 use crate::ledger::Ledger;
 use crate::member::Member;
 use crate::network::Network;
@@ -36,6 +37,11 @@ pub struct World {
     pub members: Vec<Member>,
     pub network: Network,
     pub ledger: Ledger,
+    pub history: History,
+    /// When a majority last lost its state, unless that is long enough ago.
+    pub lost_majority_at: Option<Duration>,
+    /// Writes from this time on stay if they are confirmed.
+    pub promised_from: Duration,
     pub tally: Tally,
     pub load: Load,
     pub is_acting: bool,
@@ -63,6 +69,9 @@ impl World {
             cluster,
             network: Network::new(),
             ledger: Ledger::default(),
+            history: History::default(),
+            lost_majority_at: None,
+            promised_from: Duration::ZERO,
             tally: Tally::default(),
             load: Load::None,
             is_acting: false,
@@ -76,6 +85,8 @@ impl World {
             transcript: 0,
             traces: std::env::var_os("SIM_TRACE").is_some(),
         };
+        world.ledger.exposes_decisions = world.cluster.forgets_the_absent();
+        world.history.start_at(0);
         for id in 0..world.members.len() {
             world.schedule_within(Duration::from_millis(200), Action::Tick(id));
         }

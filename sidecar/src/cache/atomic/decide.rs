@@ -1,14 +1,17 @@
-//! The owner's side: what an operation does to a value. It is pure, and writes nothing unless it
+//! The decider's side: what an operation does to a value. It is pure, and writes nothing unless it
 //! understands the whole operation.
 
 use std::time::Duration;
 
 use bytes::Bytes;
-use covey_core::{Current, Decider, Decision, Editor, Key, MAX_CONTENT_TYPE_LEN, Millis, Version, Write};
+use covey_core::{
+    Current, Decider, Decision, Editor, Key, MAX_CONTENT_TYPE_LEN, Millis, Transaction, Version, Write,
+};
 use prost::Message;
 
 use super::wire::{Action, Content, ExpireIf, Lifetime, Operation, Previous, Reply, Test, Verdict, Versions};
 use super::{merge, number};
+use crate::cache::records::LEASES;
 
 #[derive(Debug)]
 pub struct Referee {
@@ -17,11 +20,40 @@ pub struct Referee {
 
 impl Decider for Referee {
     fn decide(&mut self, operation: &[u8], key: Key, current: Current, now: Millis) -> Decision {
+        self.rule(decode(operation), key, current, now)
+    }
+
+    fn transact(&mut self, operation: &[u8], key: Key, transaction: &mut Transaction) -> Bytes {
+        let (mut operation, now) = (decode(operation), transaction.now());
+        for test in operation.conditions.iter_mut().flat_map(|condition| &mut condition.test) {
+            // A delete since then may have been forgotten.
+            if matches!(test, Test::NotAfter(lease) if !transaction.is_open((*lease).into())) {
+                *test = Test::OneOf(Versions::default());
+            }
+        }
+        let decision = transaction.read(key, |current| self.rule(operation, key, current, now));
+        let lease_ends = match decision.write {
+            Some(Write::Put { deadline, .. }) if key.space == LEASES => deadline,
+            _ => None,
+        };
+        let (reply, version) = transaction.carry_out(key, decision);
+        if let Some((lease, deadline)) = version.zip(lease_ends) {
+            transaction.keep_open(lease, deadline);
+        }
+        reply
+    }
+}
+
+/// What cannot be decoded has no action, and is refused for that.
+fn decode(operation: &[u8]) -> Operation {
+    Operation::decode(operation).unwrap_or_default()
+}
+
+impl Referee {
+    fn rule(&self, operation: Operation, key: Key, current: Current, now: Millis) -> Decision {
         let mut reply = Reply { existed: current.value.is_some(), ..Reply::default() };
         // The limit is for applications' values.
         let limit = if key.space.is_internal() { usize::MAX } else { self.max_value_size };
-        // What cannot be decoded has no action, and is refused for that.
-        let operation = Operation::decode(operation).unwrap_or_default();
         let after = operation.after.and_then(|after| current.version.max(Some(after.into())));
         let everywhere = operation.everywhere;
         let write = judge(operation, current, now, limit, &mut reply);

@@ -1,4 +1,4 @@
-//! Writes that depend on what a key holds. The key's owner decides them one at a time, and answers once
+//! Writes that depend on what a key holds. The decider decides them one at a time, and answers once
 //! a majority of core members has the result.
 //!
 //! This side checks limits, sends the operation, and waits until the result can be read here.
@@ -23,7 +23,7 @@ use super::{Cache, Error, Expiry, Item, Put, check_key};
 use crate::budget::{Share, Use};
 use crate::hub::wall_time;
 
-/// How many times a value is in memory on its way to the owner: as it came, in the operation, and encoded.
+/// How many times a value is in memory on its way to the decider: as it came, in the operation, and encoded.
 pub const COPIES: usize = 3;
 /// An operation below this size is covered by what its connection pays.
 const TRIFLING: usize = 4 << 10;
@@ -86,7 +86,7 @@ impl<'a> Atomic<'a> {
             Action::Expire(expiry, _) => (expiry, false),
             _ => (Expiry::Default, true),
         };
-        // A new lifetime is no new value, and must not beat a write that the owner has yet to hear of.
+        // A new lifetime is no new value, and must not beat a write that the decider has yet to hear of.
         let after = matches!(action, Action::Expire(..)).then(Version::default);
         Self {
             action,
@@ -125,7 +125,7 @@ impl<'a> Atomic<'a> {
         Self { return_previous: true, ..self }
     }
 
-    /// With [`Ack::All`] the owner waits for every connected member, which only the writer of a change can do.
+    /// With [`Ack::All`] the decider waits for every connected member, which only the writer of a change can do.
     #[must_use]
     pub fn reaching(self, ack: Ack) -> Self {
         Self { everywhere: ack == Ack::All, ..self }
@@ -137,7 +137,7 @@ impl<'a> Atomic<'a> {
     }
 }
 
-/// What the owner did.
+/// What the decider did.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Outcome {
     /// False if a condition did not hold, or if there was no value to expire.
@@ -156,8 +156,8 @@ pub struct Outcome {
 }
 
 impl Cache {
-    /// Has the key's owner decide, after every write made so far on this member. On return, reads here
-    /// see what the owner saw or wrote.
+    /// Has the decider decide, after every write made so far on this member. On return, reads here
+    /// see what the decider saw or wrote.
     pub async fn atomic(&self, key: Key<'_>, atomic: Atomic<'_>) -> Result<Outcome, Error> {
         check_key(key)?;
         let _share = self.pay_for(key, &atomic).await?;
@@ -209,7 +209,7 @@ impl Cache {
         if atomic.expiry == Expiry::Default {
             atomic.expiry = self.0.default_ttl.map_or(Expiry::Never, Expiry::After);
         }
-        // If the owner patches the document that is held here, the result need not cross the network.
+        // If the decider patches the document that is held here, the result need not cross the network.
         let base = match atomic.action {
             Action::MergePatch(_) => self.0.store.read(key, wall_time, Item::copy),
             _ => None,

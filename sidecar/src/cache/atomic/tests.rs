@@ -1,4 +1,4 @@
-//! Operations as the owner decides them, from their encoded form to the caller's outcome.
+//! Operations as the decider decides them, from their encoded form to the caller's outcome.
 
 use std::time::Duration;
 

@@ -1,7 +1,7 @@
 //! Operations and replies as protobuf, since they cross between members of different releases.
 //!
-//! Tags are for ever. Protobuf skips a field that it does not know, so whatever an older owner must not
-//! ignore is added as a new case of [`Action`] or [`Test`], which that owner then refuses.
+//! Tags are for ever. Protobuf skips a field that it does not know, so whatever an older decider must not
+//! ignore is added as a new case of [`Action`] or [`Test`], which that decider then refuses.
 
 use bytes::Bytes;
 use covey_core::{Millis, Stamp, Value, WriterId};
@@ -128,7 +128,7 @@ pub struct Reply {
     pub len: u64,
     #[prost(uint64, optional, tag = "7")]
     pub deadline: Option<u64>,
-    /// The owner's limit, with [`Verdict::TooLarge`].
+    /// The decider's limit, with [`Verdict::TooLarge`].
     #[prost(uint64, tag = "8")]
     pub limit: u64,
 }

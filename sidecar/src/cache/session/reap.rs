@@ -57,9 +57,9 @@ impl Cache {
     }
 
     async fn end(&self, Session { id, charter, .. }: Session) -> Result<(), Error> {
-        // Asking for the owner may wait for a partition to heal, and heartbeats may come with that.
+        // Asking for the decider may wait for a partition to heal, and heartbeats may come with that.
         let key = id.key(SESSIONS);
-        if self.version_at_owner(key).await? != Some(charter) || self.now() < self.session(&id)?.ends_at() {
+        if self.decided_version(key).await? != Some(charter) || self.now() < self.session(&id)?.ends_at() {
             return Ok(());
         }
         let ending = Atomic::new(Action::Delete).when([Condition::OneOf(vec![charter])]).following(charter);
@@ -91,9 +91,9 @@ impl Cache {
         Ok(orphaned)
     }
 
-    /// The charter may only be late, so its owner is asked.
+    /// The charter may only be late, so the decider is asked.
     async fn bury(&self, id: SessionId) -> Result<(), Error> {
-        match self.version_at_owner(id.key(SESSIONS)).await? {
+        match self.decided_version(id.key(SESSIONS)).await? {
             Some(_) => Ok(()),
             None => self.release_unless_reopened(&id),
         }

@@ -26,7 +26,7 @@ fn a_crash_after_any_step_leaves_a_state_that_the_member_was_in_and_all_it_ackno
             }
         }
         states.insert(rig.digest());
-        let mut acknowledged = Box::pin(hub.acknowledge(Ack::Disk));
+        let mut acknowledged = Box::pin(hub.acknowledge(Ack::Disk, None));
         let at_once = acknowledged.as_mut().now_or_never();
         if dice.random_bool(0.7) {
             rig.writer.hurry();
@@ -48,7 +48,7 @@ fn a_write_is_not_acknowledged_while_the_prefix_delete_that_erased_it_is_unwritt
     rig.sync();
     rig.put("k", b"new");
     let hub = rig.hub.clone();
-    let mut acknowledged = Box::pin(hub.acknowledge(Ack::Disk));
+    let mut acknowledged = Box::pin(hub.acknowledge(Ack::Disk, None));
     assert!(acknowledged.as_mut().now_or_never().is_none());
     (0..300).for_each(|n| rig.put(&format!("filler/{n}"), &[0; 10_000]));
     rig.write("k", Body::DeadPrefix);

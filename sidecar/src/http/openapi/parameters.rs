@@ -69,6 +69,8 @@ pub struct Reading {
     /// Wait until this member has the key at this version or a newer one
     #[param(pattern = "^\"*[0-9a-fA-F]{24}\"*$")]
     min_version: Option<String>,
+    /// Ask the decider, so that the answer shows every atomic write that has ended. It needs a majority
+    consistent: Option<bool>,
     /// On a miss, take the lease to fill the key for this long, or wait for the caller that has it. At most `1m`
     #[param(pattern = "^ *(0|([0-9.]+ *(d|h|m|s|ms|us|ns) *)+) *$", example = "2s")]
     lease: Option<String>,

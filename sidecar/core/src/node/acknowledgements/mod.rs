@@ -10,17 +10,17 @@ mod waiter;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use waiter::{Client, Positions, Waiter};
+use waiter::{Client, Demand, Positions, Waiter};
 
 use super::cluster::Cluster;
 use super::connections::Peer;
-use super::decisions::Answer;
+use super::decisions::RequestId;
 use super::effect::{Effect, Effects};
 use super::numbers::Ids;
-use super::{Ack, ConnectionId, Event, State, Ticket};
-use crate::Seq;
+use super::{Ack, ConnectionId, Decided, Event, RequestError, State, Ticket};
 use crate::wire::frame::Body as Frame;
 use crate::wire::{self, Reach};
+use crate::{Seq, Stamp};
 
 /// From an edge to its core member, around a broken connection in the mesh, and on to another edge.
 const HOPS: u32 = 4;
@@ -61,11 +61,11 @@ impl Acknowledgements {
         }
     }
 
-    /// Waits on behalf of an application.
+    /// Waits on behalf of an application, whose earliest write has the stamp `since`.
     pub fn await_writes(
         &mut self,
         ticket: Ticket,
-        ack: Ack,
+        (ack, since): (Ack, Stamp),
         cluster: &Cluster,
         ids: &mut Ids,
         effects: &mut Effects,
@@ -76,24 +76,31 @@ impl Acknowledgements {
             Ack::Quorum => Reach::Quorum,
             Ack::All => Reach::All,
         };
-        self.wait(Client::Application(ticket), reach, HOPS, cluster, ids, effects);
+        self.wait(Client::Application(ticket), Demand { reach, hops: HOPS, since }, cluster, ids, effects);
     }
 
-    /// Holds back the answer to a decided write until a majority has the write, counting only the `view`.
+    /// Holds back the answer to a request until every connected member has its writes.
     pub fn await_decision(
         &mut self,
-        answer: Answer,
-        view: Vec<ConnectionId>,
+        request: RequestId,
+        decided: Decided,
         cluster: &Cluster,
         ids: &mut Ids,
         effects: &mut Effects,
     ) {
-        self.wait(Client::Decision { answer, view }, Reach::Quorum, 0, cluster, ids, effects);
+        let demand = Demand { reach: Reach::All, hops: HOPS, since: Stamp::MAX };
+        self.wait(Client::Decision { request, decided }, demand, cluster, ids, effects);
     }
 
     /// Waits until this member may leave.
     pub fn await_handover(&mut self, cluster: &Cluster, ids: &mut Ids, effects: &mut Effects) {
-        self.wait(Client::Departure, Reach::Cores, 0, cluster, ids, effects);
+        self.wait(
+            Client::Departure,
+            Demand { reach: Reach::Cores, hops: 0, since: Stamp::MAX },
+            cluster,
+            ids,
+            effects,
+        );
     }
 
     /// Waits on behalf of a peer, unless something that it sent was refused.
@@ -107,22 +114,23 @@ impl Acknowledgements {
     ) {
         if let Some((peer, _)) = cluster.peer(connection).filter(|(_, exchange)| !exchange.is_refused()) {
             let client = Client::Peer { connection, member: peer.id(), id: flush.id };
-            self.wait(client, flush.reach(), flush.hops.min(HOPS), cluster, ids, effects);
+            let demand =
+                Demand { reach: flush.reach(), hops: flush.hops.min(HOPS), since: Stamp(flush.since) };
+            self.wait(client, demand, cluster, ids, effects);
         }
     }
 
     pub fn take_flushed(
         &mut self,
         connection: ConnectionId,
-        id: u64,
+        wire::Flushed { id, doubtful }: wire::Flushed,
         cluster: &Cluster,
-        ids: &mut Ids,
         effects: &mut Effects,
     ) {
         if let (Some(waiter), Some(peer)) = (self.waiters.get_mut(&id), cluster.roster.get(connection))
-            && waiter.confirm(peer)
+            && waiter.confirm(peer, doubtful)
         {
-            self.check(id, cluster, ids, effects);
+            self.check(id, cluster, effects);
         }
     }
 
@@ -131,10 +139,15 @@ impl Acknowledgements {
         self.waiters.values_mut().for_each(|waiter| waiter.ask_again(connection));
     }
 
-    pub fn check_all(&mut self, cluster: &Cluster, ids: &mut Ids, effects: &mut Effects) {
+    /// A voter whose word did not count may have recovered since.
+    pub fn ask_the_doubtful_again(&mut self) {
+        self.waiters.values_mut().for_each(Waiter::ask_the_doubtful_again);
+    }
+
+    pub fn check_all(&mut self, cluster: &Cluster, effects: &mut Effects) {
         let mut next = 0;
         while let Some((&id, _)) = self.waiters.range(next..).next() {
-            self.check(id, cluster, ids, effects);
+            self.check(id, cluster, effects);
             next = id + 1;
         }
     }
@@ -142,8 +155,7 @@ impl Acknowledgements {
     fn wait(
         &mut self,
         client: Client,
-        reach: Reach,
-        hops: u32,
+        demand: Demand,
         cluster: &Cluster,
         ids: &mut Ids,
         effects: &mut Effects,
@@ -152,57 +164,48 @@ impl Acknowledgements {
             Client::Departure => Duration::MAX,
             _ => cluster.now().saturating_add(cluster.config.ack_timeout),
         };
-        if reach == Reach::Disk && cluster.config.has_disk {
+        if demand.reach == Reach::Disk && cluster.config.has_disk {
             effects.event(Event::SyncDisk);
         }
-        let (id, mut waiter) =
-            (ids.next(), Waiter::new(client, reach, hops, cluster.replica.head(), deadline));
+        let (id, mut waiter) = (ids.next(), Waiter::new(client, demand, cluster.replica.head(), deadline));
         match waiter.advance(id, self.positions, cluster, effects) {
-            Some(result) => self.conclude(waiter, result, cluster, ids, effects),
+            Some(result) => conclude(waiter, result, cluster, effects),
             None => _ = self.waiters.insert(id, waiter),
         }
     }
 
-    fn check(&mut self, id: u64, cluster: &Cluster, ids: &mut Ids, effects: &mut Effects) {
+    fn check(&mut self, id: u64, cluster: &Cluster, effects: &mut Effects) {
         if let Some(waiter) = self.waiters.get_mut(&id)
             && let Some(result) = waiter.advance(id, self.positions, cluster, effects)
             && let Some(waiter) = self.waiters.remove(&id)
         {
-            self.conclude(waiter, result, cluster, ids, effects);
+            conclude(waiter, result, cluster, effects);
         }
     }
+}
 
-    fn conclude(
-        &mut self,
-        waiter: Waiter,
-        result: Result<(), String>,
-        cluster: &Cluster,
-        ids: &mut Ids,
-        effects: &mut Effects,
-    ) {
-        let is_confirmed = result.is_ok();
-        match waiter.client {
-            Client::Application(ticket) => effects.event(Event::Acknowledged { ticket, result }),
-            Client::Peer { connection, id, .. } if is_confirmed => {
-                let flushed = Frame::Flushed(wire::Flushed { id });
-                // A leaving voter goes as soon as it has this answer. So the answer queues behind our own
-                // flushes, which that voter would otherwise never confirm.
-                if cluster.peer(connection).is_some_and(|(peer, exchange)| {
-                    peer.is_voter() && peer.state() == State::Leaving && exchange.is_gapless()
-                }) {
-                    effects.send_in_order(connection, flushed);
-                } else {
-                    effects.send(connection, flushed);
-                }
+fn conclude(waiter: Waiter, result: Result<(), String>, cluster: &Cluster, effects: &mut Effects) {
+    let is_confirmed = result.is_ok();
+    match waiter.client {
+        Client::Application(ticket) => effects.event(Event::Acknowledged { ticket, result }),
+        Client::Peer { connection, id, .. } if is_confirmed => {
+            let doubtful = cluster.config.is_voter() && !cluster.can_confirm(waiter.demand.since);
+            let flushed = Frame::Flushed(wire::Flushed { id, doubtful });
+            // A leaving voter goes as soon as it has this answer. So the answer queues behind our own
+            // flushes, which that voter would otherwise never confirm.
+            if cluster.peer(connection).is_some_and(|(peer, exchange)| {
+                peer.is_voter() && peer.state() == State::Leaving && exchange.is_gapless()
+            }) {
+                effects.send_in_order(connection, flushed);
+            } else {
+                effects.send(connection, flushed);
             }
-            Client::Decision { answer, view }
-                if is_confirmed && answer.everywhere && waiter.reach == Reach::Quorum =>
-            {
-                self.wait(Client::Decision { answer, view }, Reach::All, HOPS, cluster, ids, effects);
-            }
-            Client::Decision { answer, .. } => effects.push(Effect::Release { answer, is_confirmed }),
-            Client::Departure if is_confirmed => effects.push(Effect::HandedOver),
-            Client::Peer { .. } | Client::Departure => {}
         }
+        Client::Decision { request, decided } => {
+            let result = if is_confirmed { Ok(decided) } else { Err(RequestError::Undecided) };
+            effects.push(Effect::Release { request, result });
+        }
+        Client::Departure if is_confirmed => effects.push(Effect::HandedOver),
+        Client::Peer { .. } | Client::Departure => {}
     }
 }

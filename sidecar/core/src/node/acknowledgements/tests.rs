@@ -6,6 +6,7 @@ use crate::{Body, Config, Key, Value};
 const TICKET: Ticket = Ticket(0);
 /// The id of the first wait.
 const FIRST: u64 = 1;
+const SINCE: Stamp = Stamp(100);
 
 #[derive(Default)]
 struct Part {
@@ -26,21 +27,23 @@ impl Part {
 
     fn wait(&mut self, fixture: &Fixture, ack: Ack) -> Vec<Effect> {
         self.call(fixture, |part, cluster, ids, effects| {
-            part.await_writes(TICKET, ack, cluster, ids, effects)
+            part.await_writes(TICKET, (ack, SINCE), cluster, ids, effects)
         })
     }
 
     fn flushed(&mut self, fixture: &Fixture, by: ConnectionId, id: u64) -> Vec<Effect> {
-        self.call(fixture, |part, cluster, ids, effects| part.take_flushed(by, id, cluster, ids, effects))
+        self.call(fixture, |part, cluster, _, effects| {
+            part.take_flushed(by, wire::Flushed { id, doubtful: false }, cluster, effects)
+        })
     }
 
     fn check(&mut self, fixture: &Fixture) -> Vec<Effect> {
-        self.call(fixture, Acknowledgements::check_all)
+        self.call(fixture, |part, cluster, _, effects| part.check_all(cluster, effects))
     }
 }
 
 fn flush(to: ConnectionId, id: u64, reach: Reach, hops: u32) -> Effect {
-    Effect::SendInOrder(to, Frame::Flush(wire::Flush { id, reach: reach.into(), hops }))
+    Effect::SendInOrder(to, Frame::Flush(wire::Flush { id, reach: reach.into(), hops, since: SINCE.0 }))
 }
 
 fn acknowledged(result: Result<(), &str>) -> Effect {
@@ -111,21 +114,31 @@ fn a_wait_for_the_disk_ends_when_the_disk_has_the_last_write() {
 }
 
 #[test]
-fn a_decision_is_confirmed_within_its_view_and_only_then_sent_everywhere() {
+fn a_doubtful_voter_does_not_count_and_is_asked_again() {
     let (mut part, mut fixture) = (Part::default(), Fixture::among(3));
-    let [inside, outside] = [1, 2].map(|member| fixture.connect(voter(member), ready()));
-    let asked = part.call(&fixture, |part, cluster, ids, effects| {
-        part.await_decision(Answer::blank(true), vec![inside], cluster, ids, effects)
-    });
-    assert_eq!(asked, [flush(inside, FIRST, Reach::Receiver, 0)]);
-    let second = FIRST + 1;
+    let peer = fixture.connect(voter(1), ready());
+    part.wait(&fixture, Ack::Quorum);
+    let doubtful = wire::Flushed { id: FIRST, doubtful: true };
     assert_eq!(
-        part.flushed(&fixture, inside, FIRST),
-        [inside, outside].map(|to| flush(to, second, Reach::All, HOPS - 1))
+        part.call(&fixture, |part, cluster, _, effects| part.take_flushed(peer, doubtful, cluster, effects)),
+        []
     );
-    assert_eq!(part.flushed(&fixture, inside, second), []);
-    let release = Effect::Release { answer: Answer::blank(true), is_confirmed: true };
-    assert_eq!(part.flushed(&fixture, outside, second), [release]);
+    part.part.ask_the_doubtful_again();
+    assert_eq!(part.check(&fixture), [flush(peer, FIRST, Reach::Receiver, HOPS - 1)]);
+    assert_eq!(part.flushed(&fixture, peer, FIRST), [acknowledged(Ok(()))]);
+}
+
+#[test]
+fn a_write_that_may_have_come_after_its_time_was_closed_gets_no_majority() {
+    let (mut part, mut fixture) = (Part::default(), Fixture::among(1));
+    fixture.replica.gate.note_arrival(Stamp(SINCE.0 - 1));
+    assert_eq!(part.wait(&fixture, Ack::Quorum), [acknowledged(Ok(()))]);
+    fixture.replica.gate.note_arrival(SINCE);
+    assert!(matches!(
+        part.wait(&fixture, Ack::Quorum)[..],
+        [Effect::Event(Event::Acknowledged { result: Err(_), .. })]
+    ));
+    assert_eq!(part.wait(&fixture, Ack::Local), [acknowledged(Ok(()))]);
 }
 
 #[test]

@@ -5,14 +5,14 @@ use std::time::Duration;
 
 use crate::node::cluster::Cluster;
 use crate::node::connections::{Peer, Trouble};
-use crate::node::decisions::Answer;
+use crate::node::decisions::RequestId;
 use crate::node::effect::Effects;
 use crate::node::membership::Population;
 use crate::node::replication::Exchange;
-use crate::node::{ConnectionId, State, Ticket};
+use crate::node::{ConnectionId, Decided, State, Ticket};
 use crate::wire::frame::Body as Frame;
 use crate::wire::{self, Reach};
-use crate::{Seq, WriterId};
+use crate::{Seq, Stamp, WriterId};
 
 /// Positions in this member's log.
 #[derive(Clone, Copy, Debug, Default)]
@@ -29,25 +29,23 @@ pub struct Positions {
 #[derive(Debug)]
 pub enum Client {
     Application(Ticket),
-    Peer {
-        connection: ConnectionId,
-        member: WriterId,
-        id: u64,
-    },
-    /// Only the connections of the view in which it was made can confirm a decision. Outside them a member
-    /// may have gone on under another owner.
-    Decision {
-        answer: Answer,
-        view: Vec<ConnectionId>,
-    },
+    Peer { connection: ConnectionId, member: WriterId, id: u64 },
+    Decision { request: RequestId, decided: Decided },
     Departure,
+}
+
+/// What is waited for, as a Flush says it.
+#[derive(Clone, Copy, Debug)]
+pub struct Demand {
+    pub reach: Reach,
+    pub hops: u32,
+    pub since: Stamp,
 }
 
 #[derive(Debug)]
 pub struct Waiter {
     pub client: Client,
-    pub reach: Reach,
-    hops: u32,
+    pub demand: Demand,
     position: Seq,
     deadline: Duration,
     asked: BTreeSet<ConnectionId>,
@@ -58,19 +56,22 @@ pub struct Waiter {
 #[derive(Clone, Copy, Debug)]
 struct Confirmation {
     by: WriterId,
+    connection: ConnectionId,
     is_voter: bool,
+    is_doubtful: bool,
 }
 
 impl Waiter {
-    pub fn new(client: Client, reach: Reach, hops: u32, position: Seq, deadline: Duration) -> Self {
-        Self { client, reach, hops, position, deadline, asked: BTreeSet::new(), confirmed: BTreeMap::new() }
+    pub fn new(client: Client, demand: Demand, position: Seq, deadline: Duration) -> Self {
+        Self { client, demand, position, deadline, asked: BTreeSet::new(), confirmed: BTreeMap::new() }
     }
 
     /// False if the peer was not asked.
-    pub fn confirm(&mut self, peer: &Peer) -> bool {
+    pub fn confirm(&mut self, peer: &Peer, is_doubtful: bool) -> bool {
         let was_asked = self.asked.contains(&peer.connection);
         if was_asked {
-            let confirmation = Confirmation { by: peer.id(), is_voter: peer.is_voter() };
+            let (by, connection, is_voter) = (peer.id(), peer.connection, peer.is_voter());
+            let confirmation = Confirmation { by, connection, is_voter, is_doubtful };
             self.confirmed.insert(peer.member.name.clone(), confirmation);
         }
         was_asked
@@ -78,6 +79,12 @@ impl Waiter {
 
     pub fn ask_again(&mut self, connection: ConnectionId) {
         self.asked.remove(&connection);
+    }
+
+    pub fn ask_the_doubtful_again(&mut self) {
+        self.confirmed.retain(|_, confirmation| {
+            !(confirmation.is_doubtful && self.asked.remove(&confirmation.connection))
+        });
     }
 
     /// Returns the result if the wait is over. Otherwise it sends a Flush to each member that has had none.
@@ -90,12 +97,16 @@ impl Waiter {
     ) -> Option<Result<(), String>> {
         if self.is_satisfied(positions, cluster) {
             return Some(Ok(()));
-        } else if cluster.now() >= self.deadline || cluster.me.state == State::Left {
+        } else if cluster.now() >= self.deadline || cluster.me.state == State::Left || self.is_late(cluster) {
             return Some(Err(self.describe_progress(cluster)));
         }
-        let reach =
-            if self.delegates(cluster) || self.reach == Reach::All { self.reach } else { Reach::Receiver };
-        let flush = wire::Flush { id, reach: reach.into(), hops: self.hops.saturating_sub(1) };
+        let reach = if self.delegates(cluster) || self.demand.reach == Reach::All {
+            self.demand.reach
+        } else {
+            Reach::Receiver
+        };
+        let (hops, Stamp(since)) = (self.demand.hops.saturating_sub(1), self.demand.since);
+        let flush = wire::Flush { id, reach: reach.into(), hops, since };
         for (connection, peer, exchange) in cluster.peers() {
             if self.awaits(peer, exchange, cluster) && self.asked.insert(connection) {
                 effects.send_in_order(connection, Frame::Flush(flush));
@@ -106,24 +117,26 @@ impl Waiter {
 
     /// A member outside the mesh leaves the waiting to its upstream.
     fn delegates(&self, &Cluster { config, .. }: &Cluster) -> bool {
-        let ends_here = self.reach == Reach::Receiver || (self.reach == Reach::Disk && config.has_disk);
+        let ends_here =
+            self.demand.reach == Reach::Receiver || (self.demand.reach == Reach::Disk && config.has_disk);
         !(config.is_voter() || ends_here || matches!(self.client, Client::Peer { .. }))
     }
 
     /// Whether the peer's confirmation counts, and has yet to come.
     fn awaits(&self, peer: &Peer, exchange: &Exchange, cluster: &Cluster) -> bool {
-        let counts = match (self.reach, &self.client) {
+        let counts = match (self.demand.reach, &self.client) {
             _ if !exchange.has_stream() => false,
             _ if self.delegates(cluster) => cluster.me.upstream == Some(peer.connection),
             (Reach::Receiver | Reach::Disk, _) => false,
-            (Reach::Quorum, Client::Decision { view, .. }) => view.contains(&peer.connection),
             (Reach::Quorum | Reach::Cores, _) => peer.is_whole_voter(),
             (Reach::All, Client::Peer { member, .. })
                 if peer.id() == *member || peer.hears_directly(*member) =>
             {
                 false
             }
-            (Reach::All, _) => self.hops > 0 && (peer.state().is_whole() || exchange.is_past_transfer()),
+            (Reach::All, _) => {
+                self.demand.hops > 0 && (peer.state().is_whole() || exchange.is_past_transfer())
+            }
         };
         counts && self.confirmed.get(&peer.member.name).is_none_or(|earlier| earlier.by != peer.id())
     }
@@ -136,8 +149,16 @@ impl Waiter {
     }
 
     /// How many voters are known to have the changes, this one included.
-    fn voters(&self) -> usize {
-        1 + self.confirmed.values().filter(|confirmation| confirmation.is_voter).count()
+    fn voters(&self, cluster: &Cluster) -> usize {
+        let others =
+            self.confirmed.values().filter(|confirmation| confirmation.is_voter && !confirmation.is_doubtful);
+        usize::from(cluster.can_confirm(self.demand.since)) + others.count()
+    }
+
+    /// Whether a majority is asked for, of writes that a floor may have buried here already.
+    fn is_late(&self, cluster: &Cluster) -> bool {
+        let needs_majority = matches!(self.demand.reach, Reach::Quorum | Reach::All) && !self.relays(cluster);
+        needs_majority && !cluster.replica.gate.is_in_time(self.demand.since)
     }
 
     /// Whether this member only passes on a voter's Flush. That voter sees to the majority.
@@ -148,11 +169,12 @@ impl Waiter {
 
     fn is_satisfied(&self, positions: Positions, cluster: &Cluster) -> bool {
         let (anyone, everyone) = (!self.confirmed.is_empty(), || self.awaited(cluster).next().is_none());
-        let has_majority = || Population::of(cluster).is_majority(self.voters());
-        match self.reach {
+        let has_majority = || Population::of(cluster).is_majority(self.voters(cluster));
+        match self.demand.reach {
             _ if matches!(self.client, Client::Departure) => {
                 everyone() && (anyone || may_leave_unconfirmed(positions, cluster))
             }
+            _ if self.is_late(cluster) => false,
             _ if self.delegates(cluster) => anyone,
             Reach::Receiver => true,
             Reach::Disk => cluster.config.has_disk && positions.durable >= self.position,
@@ -165,7 +187,10 @@ impl Waiter {
     fn describe_progress(&self, cluster: &Cluster) -> String {
         let silent: Vec<_> = self.awaited(cluster).map(|peer| peer.member.name.as_str()).collect();
         let (silent, holders) = (silent.join(", "), 1 + self.confirmed.len());
-        match self.reach {
+        match self.demand.reach {
+            _ if self.is_late(cluster) => {
+                "it came too late for members that have had to forget deletes".into()
+            }
             _ if self.delegates(cluster) && silent.is_empty() => {
                 "it is on this member, which reaches no core member".into()
             }
@@ -174,7 +199,7 @@ impl Waiter {
             }
             Reach::Disk => "it is in memory, and not yet on the disk".into(),
             reach if reach == Reach::Quorum || silent.is_empty() => {
-                let (holders, population) = (self.voters(), Population::of(cluster));
+                let (holders, population) = (self.voters(cluster), Population::of(cluster));
                 let (voters, needed) = (population.voters(), population.majority());
                 format!("it is on {holders} of {voters} core members, and {needed} are needed")
             }

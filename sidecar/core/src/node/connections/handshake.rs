@@ -121,6 +121,7 @@ impl Connections {
             connection,
             member,
             address,
+            protocol: hello.protocol,
             connected_at: now,
             status: wire::Status::default(),
             skew: 0,
@@ -130,6 +131,8 @@ impl Connections {
             dialed,
             attempt: if dialed.is_some() { connection.0 } else { hello.attempt },
             heard_at: now,
+            echoed_at: now,
+            uptime_lead: i64::MIN,
             heartbeat_at: now,
             outbox: Outbox::parked(),
         };
@@ -153,6 +156,7 @@ impl Connections {
         if let Some(handshake) = self.handshakes.remove(&peer.connection) {
             peer.outbox.frames = handshake.outbox;
         }
+        self.meetings += u64::from(peer.is_voter());
         self.roster.insert(peer);
     }
 

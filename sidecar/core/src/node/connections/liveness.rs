@@ -2,14 +2,27 @@
 
 use std::time::Duration;
 
-use super::Connections;
+use super::{Connections, Peer};
 use crate::node::event::Events;
 use crate::node::{ConnectionId, Event, Loss, State};
 use crate::replica::Replica;
 use crate::wire::frame::Body as Frame;
-use crate::{Millis, wire};
+use crate::{Config, Millis, wire};
 
-const HEARTBEAT: Duration = Duration::from_secs(1);
+/// The time between heartbeats, and the silence after which a peer is not counted on. Voters are quicker with
+/// each other, since decisions stall until they notice.
+fn pace(config: &Config, peer: &Peer) -> (Duration, Duration) {
+    let (heartbeat, silence) = if config.is_voter() && peer.is_voter() { (250, 1250) } else { (1000, 2000) };
+    (Duration::from_millis(heartbeat).min(config.peer_timeout / 4), Duration::from_millis(silence))
+}
+
+impl Peer {
+    pub fn is_responsive(&self, config: &Config, now: Duration) -> bool {
+        // Between voters a silence in either direction counts.
+        let is_mutual = config.is_voter() && self.is_voter() && !self.is_protocol1();
+        now <= if is_mutual { self.echoed_at } else { self.heard_at } + pace(config, self).1
+    }
+}
 
 /// How far a connection has come.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -50,7 +63,7 @@ impl Connections {
         events: &mut Events,
     ) {
         let Some(peer) = self.roster.get_mut(connection) else { return };
-        peer.heartbeat_at = replica.clock.uptime() + HEARTBEAT.min(replica.config.peer_timeout / 4);
+        peer.heartbeat_at = replica.clock.uptime() + pace(&replica.config, peer).0;
         peer.send(Frame::Status(wire::Status { echo: peer.status.uptime, ..status }), events);
     }
 
@@ -93,10 +106,20 @@ impl Connections {
                 self.directory.hear_of(address, &member.name, now);
             }
         }
+        let was_responsive = peer.is_responsive(config, now);
+        if status.echo != peer.status.echo {
+            peer.echoed_at = now;
+        }
+        // Delay makes a reading look smaller, so the best is kept. It fades, since clocks drift.
+        let lead = (status.uptime as i64).saturating_sub(now.as_millis() as i64 + 1);
+        peer.uptime_lead = lead.max(peer.uptime_lead.saturating_sub(1));
+
         let old = std::mem::replace(&mut peer.status, status);
         let new = &peer.status;
+        let as_voter = |it: &wire::Status| (it.takes_part, it.term, it.distance, it.meetings, it.gate);
         (old.state, old.source, &old.direct, was_ahead) != (new.state, new.source, &new.direct, peer.is_ahead)
             || old.cores.is_empty() != new.cores.is_empty()
+            || (peer.is_voter() && (as_voter(&old) != as_voter(new) || !was_responsive))
     }
 
     /// `is_refused` tells whether entries that came over a connection were refused.

@@ -35,6 +35,7 @@ pub struct Connections {
     roster: Roster,
     /// The connections that have run dry and wait for a change.
     idle: Vec<ConnectionId>,
+    meetings: u64,
 }
 
 /// What a connection was when it ended.
@@ -51,6 +52,11 @@ impl Connections {
 
     pub fn directory(&self) -> &Directory {
         &self.directory
+    }
+
+    /// How many connections with voters there have been.
+    pub fn meetings(&self) -> u64 {
+        self.meetings
     }
 
     pub fn discover(&mut self, addresses: &BTreeSet<SocketAddr>, expected: Option<usize>, config: &Config) {

@@ -20,6 +20,8 @@ pub struct Peer {
     pub member: wire::Member,
     /// Where it says that it listens.
     pub address: SocketAddr,
+    /// The latest version of the protocol that it speaks.
+    pub protocol: u32,
     pub connected_at: Duration,
     pub status: wire::Status,
     /// Milliseconds by which its clock is ahead. Delay can only make it look smaller.
@@ -36,6 +38,10 @@ pub struct Peer {
     /// Orders the connections that one side has dialed.
     pub(super) attempt: u64,
     pub(super) heard_at: Duration,
+    /// When its echo of our clock last moved on.
+    pub(super) echoed_at: Duration,
+    /// Milliseconds by which its uptime is at least ahead of ours.
+    pub(super) uptime_lead: i64,
     pub(super) heartbeat_at: Duration,
     pub(super) outbox: Outbox,
 }
@@ -113,6 +119,11 @@ impl Peer {
 
     pub fn was_dialed(&self) -> bool {
         self.dialed.is_some()
+    }
+
+    /// Its uptime in milliseconds at a moment of ours, or rather less.
+    pub fn uptime_by(&self, ours: Duration) -> u64 {
+        (ours.as_millis().min(u64::MAX.into()) as u64).saturating_add_signed(self.uptime_lead)
     }
 
     pub fn keeps_up(&self) -> bool {

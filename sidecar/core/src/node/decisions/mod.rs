@@ -1,213 +1,179 @@
-//! Atomic writes: a request's way to the member that decides it, the decision, and the answer's way back.
+//! Atomic operations: one voter decides them all for a *term*, and a decision enters the store only when a
+//! majority has accepted it.
 //!
-//! A request is sent again only if it is certain that nobody has acted on it. Otherwise it ends as undecided.
+//! The [`office`] elects the decider, whose [`term`] makes proposals. [`requests`] carries operations there and
+//! answers back. The entries of a decision spread in the streams, like any other change.
 
-mod answer;
+mod canvass;
 mod decider;
-mod owners;
+mod draft;
+mod followers;
+mod office;
+mod outcome;
+mod receipts;
+mod record;
+mod recovery;
+mod requests;
+mod term;
 #[cfg(test)]
 mod tests;
+mod transaction;
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
-use bytes::Bytes;
-
-pub use answer::Answer;
-use answer::Caller;
 pub use decider::{Current, Decider, Decision, Write};
-use owners::Owners;
+use office::{LEADS, Office};
+pub use outcome::Outcome;
+pub use requests::RequestId;
+use requests::{Requests, Route};
+pub use transaction::Transaction;
 
 use super::cluster::Cluster;
-use super::connections::Roster;
 use super::effect::Effects;
+use super::fences::Mandate;
 use super::membership::Population;
-use super::numbers::Ids;
-use super::{ConnectionId, Decided, Loss, RequestError, State, Ticket};
-use crate::wire::frame::Body as Frame;
-use crate::{Key, KeyBuf, MAX_KEY_LEN, Space, wire};
+use super::numbers::{Dice, Ids};
+use super::{ConnectionId, State};
+use crate::Stamp;
+use crate::replica::Replica;
+use crate::wire::{self, frame::Body as Frame};
 
-#[derive(Debug)]
+/// A member that has only just lost its majority holds requests this long, since a peer may be on its way.
+const MINORITY_PATIENCE: Duration = Duration::from_secs(1);
+
+#[derive(Debug, Default)]
 pub struct Decisions {
-    owners: Owners,
-    requests: BTreeMap<u64, Request>,
+    pub office: Office,
+    pub requests: Requests,
     decider: Option<Box<dyn Decider>>,
+    /// These three are as of the last review.
+    route: Route,
+    distance: u32,
+    population: Population,
+    /// Since when no majority of the voters has answered this one.
+    minority_since: Option<Duration>,
 }
 
-#[derive(Debug)]
-pub struct Request {
-    caller: Caller,
-    key: KeyBuf,
-    operation: Bytes,
-    deadline: Duration,
-    sent_to: Option<ConnectionId>,
-}
-
-/// What becomes of a request next.
-#[derive(Debug)]
-enum Step {
-    Wait,
-    DecideHere,
-    Forward(ConnectionId),
-    /// The peer that asked must try another member.
-    SendBack,
-    Fail(RequestError),
+/// What peers are told of this member's part in decisions, and what other parts read of it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Standing {
+    pub takes_part: bool,
+    pub promised: u64,
+    pub distance: u32,
+    /// This member's word for a write counts if the write is later than this.
+    pub trusted_from: Stamp,
 }
 
 impl Decisions {
-    pub fn new(now: Duration) -> Self {
-        Self { owners: Owners::new(now), requests: BTreeMap::new(), decider: None }
-    }
-
     pub fn set_decider(&mut self, decider: Box<dyn Decider>) {
         self.decider = Some(decider);
     }
 
-    pub fn pending(&self) -> usize {
-        self.requests.len()
+    pub fn standing(&self) -> Standing {
+        let (takes_part, trusted_from) = (self.office.takes_part(), self.office.trusted_from());
+        Standing { takes_part, promised: self.office.record.promised, distance: self.distance, trusted_from }
     }
 
-    pub fn is_pending(&self, id: u64) -> bool {
-        self.requests.contains_key(&id)
-    }
-
-    /// The oldest pending request that came after this one.
-    pub fn request_after(&self, id: u64) -> Option<u64> {
-        self.requests.range(id + 1..).next().map(|(id, _)| *id)
-    }
-
-    /// Takes an application's request, which then awaits [`Self::dispatch`].
-    pub fn submit(&mut self, id: u64, ticket: Ticket, key: Key, operation: Bytes, cluster: &Cluster) {
-        self.insert(id, Caller::Application(ticket), key, operation, cluster);
-    }
-
-    /// Takes a peer's request, and returns its id here.
-    pub fn take_request(
-        &mut self,
-        connection: ConnectionId,
-        request: wire::Request,
-        cluster: &Cluster,
-        ids: &mut Ids,
-    ) -> Result<u64, Loss> {
-        let peer = cluster.roster.get(connection);
-        let peer = peer.filter(|peer| !peer.member.read_only && request.key.len() <= MAX_KEY_LEN);
-        let (Some(peer), Ok(space)) = (peer, request.space.try_into()) else {
-            return Err(Loss::Violation("a request that it may not make".into()));
-        };
-        let (id, caller) =
-            (ids.next(), Caller::Peer { connection, id: request.id, is_voter: peer.is_voter() });
-        self.insert(id, caller, Key { space: Space(space), name: &request.key }, request.operation, cluster);
-        Ok(id)
-    }
-
-    fn insert(&mut self, id: u64, caller: Caller, key: Key, operation: Bytes, cluster: &Cluster) {
-        let deadline = cluster.now().saturating_add(cluster.config.ack_timeout);
-        self.requests.insert(id, Request { caller, key: key.to_buf(), operation, deadline, sent_to: None });
-    }
-
-    /// Sends a request on its way, or ends it. Returns it if this member is the one to [`Self::decide`] it.
-    pub fn dispatch(&mut self, id: u64, cluster: &Cluster, effects: &mut Effects) -> Option<Request> {
-        let request = self.requests.get_mut(&id)?;
-        match request.next_step(&self.owners, cluster) {
-            Step::Wait => {}
-            Step::DecideHere => return self.requests.remove(&id),
-            Step::Forward(connection) => {
-                request.sent_to = Some(connection);
-                let (space, key) = (request.key.space.0.into(), Bytes::copy_from_slice(&request.key.name));
-                let request = wire::Request { id, space, key, operation: request.operation.clone() };
-                effects.send_in_order(connection, Frame::Request(request));
-            }
-            Step::SendBack => self.requests.remove(&id)?.caller.send_back(effects),
-            Step::Fail(error) => self.finish(id, Err(error), effects),
+    /// Works out this member's role, and where requests go.
+    pub fn review(&mut self, cluster: &Cluster, ids: &mut Ids, dice: &mut Dice, effects: &mut Effects) {
+        self.office.review(cluster, ids, dice, effects);
+        self.office.record.receipts.expire(cluster.now());
+        self.population = Population::of(cluster);
+        let answering = cluster.roster.voters().filter(|peer| cluster.is_responsive(peer));
+        let is_in_minority = cluster.config.is_voter() && !self.population.is_majority(1 + answering.count());
+        self.minority_since = is_in_minority.then(|| self.minority_since.unwrap_or(cluster.now()));
+        (self.route, self.distance) = self.find_route(cluster);
+        // A member that is leaving takes no more requests.
+        if cluster.me.state != State::Ready {
+            self.distance = 0;
         }
-        None
     }
 
-    pub fn take_answer(&mut self, connection: ConnectionId, answer: wire::Answer, effects: &mut Effects) {
-        let id = answer.id;
-        if let Some(request) =
-            self.requests.get_mut(&id).filter(|request| request.sent_to == Some(connection))
+    fn find_route(&self, cluster: &Cluster) -> (Route, u32) {
+        if !cluster.config.is_voter() {
+            let upstream = cluster
+                .upstream()
+                .filter(|(peer, exchange)| peer.state() == State::Ready && exchange.has_stream());
+            (upstream.map_or(Route::Unknown, |(peer, _)| Route::Via(peer.connection)), 0)
+        } else if self.office.leads() {
+            (self.office.term_number().map_or(Route::Unknown, Route::Here), LEADS)
+        } else if let Some(peer) = self.office.nearest(cluster) {
+            (Route::Via(peer.connection), peer.status.distance + 1)
+        } else {
+            (Route::Unknown, 0)
+        }
+    }
+
+    /// Sends a request on its way, ends it, or queues it for [`Self::decide`].
+    pub fn dispatch(&mut self, id: RequestId, cluster: &Cluster, effects: &mut Effects) {
+        let is_hopeless = self.minority_since.is_some_and(|since| cluster.now() > since + MINORITY_PATIENCE);
+        let route = if self.route == Route::Unknown && is_hopeless { Route::Hopeless } else { self.route };
+        if self.requests.dispatch(id, route, cluster, effects)
+            && let Some((term, _)) = self.office.term()
         {
-            match answer::read(answer) {
-                Some(result) => self.finish(id, result, effects),
-                // It is dispatched again when the view changes, or at the next tick.
-                None => request.sent_to = None,
-            }
+            term.queue.push_back(id);
         }
     }
 
-    /// The peer has left without acting on the requests that it has not answered, so they go elsewhere.
-    pub fn take_farewell(&mut self, connection: ConnectionId) {
-        for request in self.requests.values_mut() {
-            request.sent_to.take_if(|sent_to| *sent_to == connection);
-        }
+    pub fn dispatch_all(&mut self, cluster: &Cluster, effects: &mut Effects) {
+        self.requests.ids().into_iter().for_each(|id| self.dispatch(id, cluster, effects));
     }
 
-    /// A request among the `unsent` frames of a lost stream goes elsewhere. Any other may have been decided.
-    pub fn stream_ended(&mut self, connection: ConnectionId, unsent: &[Frame], effects: &mut Effects) {
-        self.owners.declare_again(connection);
-        self.requests.retain(|id, request| {
-            let may_have_arrived = request.sent_to.take_if(|sent_to| *sent_to == connection).is_some()
-                && !unsent.iter().any(|frame| matches!(frame, Frame::Request(unsent) if unsent.id == *id));
-            if may_have_arrived {
-                effects.push(request.caller.answer(Err(RequestError::Undecided)));
-            }
-            !may_have_arrived
-        });
-    }
-
-    pub fn peer_lost(&mut self, connection: ConnectionId) {
-        self.owners.forget(connection);
-    }
-
-    pub fn take_view(&mut self, connection: ConnectionId, view: wire::View) {
-        self.owners.take_view(connection, view);
-    }
-
-    /// Works out the view, and declares it to the voters that have not been told of it.
-    pub fn update_view(&mut self, cluster: &Cluster, effects: &mut Effects) {
-        self.owners.update(cluster, effects);
-    }
-
-    /// The connections over which a decision that is made now can be confirmed.
-    pub fn view_connections(&self, roster: &Roster) -> Vec<ConnectionId> {
-        self.owners.members(roster).map(|peer| peer.connection).collect()
-    }
-
-    fn finish(&mut self, id: u64, result: Result<Decided, RequestError>, effects: &mut Effects) {
-        if let Some(request) = self.requests.remove(&id) {
-            effects.push(request.caller.answer(result));
-        }
-    }
-}
-
-impl Request {
-    fn next_step(&self, owners: &Owners, cluster: &Cluster) -> Step {
-        let (config, state) = (cluster.config, cluster.me.state);
-        let forward = |connection| match cluster.peer(connection) {
-            Some((_, exchange)) if exchange.has_stream() => Step::Forward(connection),
-            _ => Step::Wait,
+    /// Decides the requests that wait, as many as fit in a proposal. False unless this member is the decider.
+    pub fn decide(&mut self, replica: &mut Replica, dice: &mut Dice) -> bool {
+        let Some((term, record)) = self.office.term() else {
+            replica.reserve(0);
+            return false;
         };
-        if cluster.now() >= self.deadline || state == State::Left {
-            let was_sent = self.sent_to.is_some();
-            return Step::Fail(if was_sent { RequestError::Undecided } else { RequestError::NoMajority });
-        } else if self.sent_to.is_some() {
-            return Step::Wait;
-        } else if !config.is_voter() {
-            let upstream = cluster.upstream().filter(|(peer, _)| peer.state() == State::Ready);
-            return upstream.map_or(Step::Wait, |(peer, _)| forward(peer.connection));
-        } else if state != State::Ready && matches!(self.caller, Caller::Peer { .. }) {
-            return Step::SendBack;
+        while term.can_decide(replica)
+            && let Some(id) = term.queue.pop_front()
+        {
+            if let Some(request) = self.requests.begin_deciding(id, replica.clock.uptime()) {
+                term.decide(request, self.decider.as_deref_mut(), record, replica, dice);
+            }
         }
-        let population = Population::of(cluster);
-        if owners.is_in_minority(population, cluster) {
-            return Step::Fail(RequestError::NoMajority);
+        true
+    }
+
+    /// Makes and sends the proposal that is due. True if a majority has accepted the last one.
+    pub fn propose(&mut self, is_idle: bool, cluster: &Cluster, effects: &mut Effects) -> bool {
+        self.office.term().is_some_and(|(term, record)| {
+            term.propose(is_idle, record, cluster, effects);
+            term.is_accepted(record, self.population, cluster)
+        })
+    }
+
+    /// Stores what a majority has accepted, and gives the outcomes of its requests.
+    pub fn commit(&mut self, replica: &mut Replica) -> Vec<(RequestId, Outcome)> {
+        self.office.term().map(|(term, record)| term.commit(record, replica)).unwrap_or_default()
+    }
+
+    pub fn take_accept(&mut self, connection: ConnectionId, accept: wire::Accept) {
+        if let Some((term, _)) = self.office.term().filter(|(term, _)| term.number == accept.term) {
+            term.followers.take_accept(connection, accept);
         }
-        match owners.owner(self.key.as_key(), population, cluster) {
-            None => Step::Wait,
-            Some(owner) if owner == config.id => Step::DecideHere,
-            Some(_) if matches!(self.caller, Caller::Peer { is_voter: true, .. }) => Step::SendBack,
-            Some(owner) => cluster.roster.with_id(owner).map_or(Step::Wait, |peer| forward(peer.connection)),
+    }
+
+    pub fn stream_ended(&mut self, connection: ConnectionId, unsent: &[Frame]) {
+        self.office.stream_ended(connection);
+        self.requests.stream_ended(connection, unsent);
+    }
+
+    pub fn mandate(&mut self, replica: &Replica) -> Option<Mandate> {
+        let doubts = self.office.doubts;
+        let (term, _) = self.office.term().filter(|(term, _)| term.is_established())?;
+        Some(Mandate { term: term.number, doubts, limit: term.limit(replica) })
+    }
+
+    /// The member that decides, if that is this one or a peer that it hears.
+    pub fn decider<'a>(&self, cluster: &Cluster<'a>) -> Option<&'a str> {
+        match self.route {
+            Route::Here(_) => Some(&cluster.config.name),
+            Route::Via(connection) => {
+                let peer = cluster.roster.get(connection).filter(|peer| peer.status.distance == LEADS)?;
+                (self.office.record.rank().0 == peer.status.term).then_some(&peer.member.name)
+            }
+            Route::Unknown | Route::Hopeless => None,
         }
     }
 }

@@ -1,7 +1,7 @@
 //! The phases of a join, and when it is complete.
 //!
-//! A joiner is Ready once a member that holds the whole cache has handed it over, and has had the chance to
-//! bounce whatever the joiner brought along. If no member holds it, the joiner with the smallest name, the
+//! A joiner is Ready once its copy is [verified](Exchange::is_verified) against a member that holds the whole
+//! cache. If no member holds it, the joiner with the smallest name, the
 //! *founder*, merges what all of them have. It never does that while a member that might hold the cache could
 //! still answer. The phase is worked out from the cluster each time, so no event can leave it behind.
 
@@ -109,7 +109,7 @@ impl fmt::Display for JoinPhase<'_> {
 }
 
 /// The phase of a joiner whose upstream is `peer`.
-pub(super) fn following<'a>(peer: &'a Peer, exchange: &Exchange, gave_every_value: bool) -> JoinPhase<'a> {
+pub(super) fn following<'a>(peer: &'a Peer, exchange: &Exchange) -> JoinPhase<'a> {
     let upstream = &peer.member.name;
     if exchange.is_refused() {
         JoinPhase::BlockedByRefusal { peer: upstream }
@@ -117,7 +117,7 @@ pub(super) fn following<'a>(peer: &'a Peer, exchange: &Exchange, gave_every_valu
         JoinPhase::AwaitingFounder { upstream }
     } else if !exchange.gave_whole_cache() {
         JoinPhase::Filling { upstream }
-    } else if exchange.awaits_stale_check() || !(gave_every_value || exchange.is_verified()) {
+    } else if !exchange.is_verified() {
         JoinPhase::Verifying { upstream }
     } else {
         JoinPhase::Complete
@@ -148,17 +148,17 @@ pub(super) fn founding<'a>(cluster: &Cluster<'a>, joining_since: Duration) -> Jo
     let could_help = |peer: &Peer| peer.state().is_whole() || !config.is_voter();
     if let Some(peer) = roster.voters().find(|peer| peer.is_ahead && could_help(peer)) {
         return JoinPhase::BlockedByClock { peer: &peer.member.name, millis: peer.skew };
+    } else if config.seeds == 0 && !config.edge && directory.expected().is_none_or(|expected| expected <= 1) {
+        return JoinPhase::Complete;
     } else if !config.is_voter() {
         return JoinPhase::SeekingUpstream;
-    } else if config.seeds == 0 && directory.expected().is_none_or(|expected| expected <= 1) {
-        return JoinPhase::Complete;
     } else if config.seeds > 0 && !directory.has_discovered_any() {
         return JoinPhase::Discovering;
     }
     for (_, peer, exchange) in cluster.peers().filter(|(_, peer, _)| peer.is_voter() && !peer.is_ahead) {
         if exchange.is_refused() {
             return JoinPhase::BlockedByRefusal { peer: &peer.member.name };
-        } else if !(peer.follows(config.id) && exchange.is_synced() && exchange.is_verified()) {
+        } else if !(peer.follows(config.id) && exchange.is_verified()) {
             return JoinPhase::Merging { joiner: &peer.member.name };
         }
     }

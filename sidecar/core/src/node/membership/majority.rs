@@ -3,10 +3,10 @@
 use std::collections::BTreeSet;
 
 use crate::node::cluster::Cluster;
-use crate::node::connections::Who;
+use crate::node::connections::{Peer, Who};
 
 /// The voters of the cluster, present or not.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Population(usize);
 
 impl Population {
@@ -49,5 +49,19 @@ impl Population {
 
     pub fn is_majority(self, voters: usize) -> bool {
         voters >= self.majority()
+    }
+
+    /// The fewest voters of which one is in every majority.
+    pub fn overlap(self) -> usize {
+        (self.0 + 1).saturating_sub(self.majority())
+    }
+
+    /// Whether this member and some of these peers are a majority by the count of each of them. Counts differ
+    /// while the cluster is being scaled.
+    pub fn is_majority_with<'a>(self, peers: impl Iterator<Item = &'a Peer>) -> bool {
+        let needed = |peer: &Peer| Self(self.0.max(peer.status.population as usize)).majority();
+        let mut needs: Vec<_> = peers.map(needed).collect();
+        needs.sort_unstable();
+        self.is_majority(1) || (2..).zip(needs).any(|(together, needed)| together >= needed)
     }
 }

@@ -20,7 +20,7 @@ use super::cluster::{Cluster, OwnState};
 use super::connections::Peer;
 use super::effect::Effects;
 use super::{ConnectionId, Event, State};
-use crate::{Seq, WriterId};
+use crate::Seq;
 
 /// The [`State`], with what is known only in that state.
 #[derive(Clone, Copy, Debug, Default)]
@@ -33,36 +33,21 @@ enum Life {
     },
     Ready,
     Leaving {
+        since: Duration,
         has_handed_over: bool,
-        /// A reset of the clock has dropped entries, so this member can fill no joiner.
-        has_holes: bool,
     },
     Left,
-}
-
-#[derive(Clone, Copy, Debug)]
-struct Upstream {
-    connection: ConnectionId,
-    /// Every value here came from the upstream, so none can be stale.
-    gave_every_value: bool,
-}
-
-/// What peers were last told.
-#[derive(Debug)]
-struct Announced {
-    state: State,
-    upstream: Option<ConnectionId>,
-    direct: Vec<u32>,
 }
 
 #[derive(Debug, Default)]
 pub struct Membership {
     life: Life,
-    upstream: Option<Upstream>,
+    /// The copy was found whole at the end of a join, and no reset of the clock has dropped entries since.
+    is_verified: bool,
+    upstream: Option<ConnectionId>,
     /// Since when every voter's changes have been reaching this member.
     in_step_since: Option<Duration>,
     touch: Touch,
-    announced: Option<Announced>,
 }
 
 impl Membership {
@@ -76,11 +61,7 @@ impl Membership {
     }
 
     pub fn own_state(&self) -> OwnState {
-        OwnState {
-            state: self.state(),
-            upstream: self.upstream.map(|upstream| upstream.connection),
-            can_fill: matches!(self.life, Life::Ready | Life::Leaving { has_holes: false, .. }),
-        }
+        OwnState { state: self.state(), upstream: self.upstream, is_verified: self.is_verified }
     }
 
     pub fn has_started(&self) -> bool {
@@ -105,8 +86,8 @@ impl Membership {
             Life::Joining { since } => since,
             _ => return None,
         };
-        Some(match self.upstream.zip(cluster.upstream()) {
-            Some((upstream, (peer, exchange))) => join::following(peer, exchange, upstream.gave_every_value),
+        Some(match cluster.upstream() {
+            Some((peer, exchange)) => join::following(peer, exchange),
             None => join::awaiting_leader(cluster).unwrap_or_else(|| join::founding(cluster, since)),
         })
     }
@@ -120,8 +101,8 @@ impl Membership {
         is_complete
     }
 
-    pub fn begin_leaving(&mut self, effects: &mut Effects) {
-        self.enter(Life::Leaving { has_handed_over: false, has_holes: false }, effects);
+    pub fn begin_leaving(&mut self, now: Duration, effects: &mut Effects) {
+        self.enter(Life::Leaving { since: now, has_handed_over: false }, effects);
     }
 
     pub fn note_handed_over(&mut self) {
@@ -130,8 +111,9 @@ impl Membership {
         }
     }
 
-    pub fn has_handed_over(&self) -> bool {
-        matches!(self.life, Life::Leaving { has_handed_over: true, .. })
+    /// Since when this member has been leaving, if its last writes are safe with others.
+    pub fn has_handed_over(&self) -> Option<Duration> {
+        if let Life::Leaving { since, has_handed_over: true } = self.life { Some(since) } else { None }
     }
 
     pub fn finish_leaving(&mut self, effects: &mut Effects) {
@@ -144,15 +126,15 @@ impl Membership {
 
     /// A reset of the clock has dropped versions that had replaced good ones, so the cache is not whole here.
     pub fn note_dropped_entries(&mut self, now: Duration, effects: &mut Effects) {
-        match &mut self.life {
-            Life::Ready => self.rejoin(now, effects),
-            Life::Leaving { has_holes, .. } => *has_holes = true,
-            _ => {}
+        self.is_verified = false;
+        if self.state() == State::Ready {
+            self.rejoin(now, effects);
         }
     }
 
     fn enter(&mut self, life: Life, effects: &mut Effects) {
         self.life = life;
+        self.is_verified = matches!(life, Life::Ready) || (self.is_verified && self.state().is_whole());
         effects.event(Event::StateChanged(self.state()));
     }
 
@@ -173,33 +155,13 @@ impl Membership {
             let best =
                 usable.filter_map(|peer| Some((rank(peer)?, &peer.member.name, peer.connection))).min();
             let best = best.map(|(_, _, connection)| connection);
-            let best =
+            self.upstream =
                 best.filter(|_| self.state() != State::Joining || join::awaiting_leader(cluster).is_none());
-            if best != cluster.me.upstream {
-                let gave_every_value = cluster.replica.digest.root() == 0;
-                self.upstream = best.map(|connection| Upstream { connection, gave_every_value });
-            }
         }
     }
 
     pub fn peer_lost(&mut self, connection: ConnectionId) {
-        self.upstream.take_if(|upstream| upstream.connection == connection);
-    }
-
-    /// What a joiner takes from another member than its upstream may be stale. In that case this returns
-    /// the upstream, which must be offered the entries in a deep round.
-    pub fn note_entries_from(&mut self, sender: ConnectionId) -> Option<ConnectionId> {
-        let is_joining = self.state() == State::Joining;
-        let upstream =
-            self.upstream.as_mut().filter(|upstream| is_joining && upstream.connection != sender)?;
-        upstream.gave_every_value = false;
-        Some(upstream.connection)
-    }
-
-    /// The member that is handing over the whole cache to this one.
-    pub fn filler(&self, cluster: &Cluster) -> Option<WriterId> {
-        let (peer, exchange) = cluster.upstream()?;
-        (self.state() == State::Joining && !exchange.is_synced()).then(|| peer.id())
+        self.upstream.take_if(|upstream| *upstream == connection);
     }
 
     pub fn note_step(&mut self, cluster: &Cluster) {
@@ -218,18 +180,6 @@ impl Membership {
 
     pub fn is_in_step(&self) -> bool {
         self.in_step_since.is_some()
-    }
-
-    /// Whether peers must be told of a change in this member's place. The caller tells them.
-    pub fn take_news(&mut self, direct: &[u32]) -> bool {
-        let OwnState { state, upstream, .. } = self.own_state();
-        let is_known =
-            |told: &Announced| (told.state, told.upstream, &*told.direct) == (state, upstream, direct);
-        let is_news = !self.announced.as_ref().is_some_and(is_known);
-        if is_news {
-            self.announced = Some(Announced { state, upstream, direct: direct.to_vec() });
-        }
-        is_news
     }
 
     /// How much of the log every core member has. `None` while this member must forget nothing.

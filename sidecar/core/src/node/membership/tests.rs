@@ -1,7 +1,7 @@
 use super::*;
 use crate::node::Loss;
 use crate::node::fixture::{Fixture, ME, address, config, edge, ready, status, voter};
-use crate::{Body, Config, Key, Value, wire};
+use crate::{Config, wire};
 
 /// A joiner that discovery has told of these members.
 fn joiner(members: &[u8]) -> (Membership, Fixture) {
@@ -81,29 +81,51 @@ fn a_joiner_waits_for_the_leader_until_it_comes_or_fails_or_takes_too_long() {
 }
 
 #[test]
-fn an_empty_joiner_is_complete_when_filled_unless_another_member_gave_it_entries() {
+fn a_joiner_is_complete_when_filled_unless_another_member_has_given_it_entries_since() {
     let (mut membership, mut fixture) = joiner(&[1, ME]);
     let (upstream, other) = (fixture.connect(voter(1), ready()), fixture.connect(voter(2), ready()));
     choose(&mut membership, &mut fixture);
     assert_eq!(phase(&membership, &fixture), JoinPhase::Filling { upstream: "m1" });
     fixture.sync(upstream);
-    assert_eq!(membership.note_entries_from(upstream), None);
+    fixture.replication.check_again(upstream, Some(upstream));
     assert_eq!(phase(&membership, &fixture), JoinPhase::Complete);
-    assert_eq!(membership.note_entries_from(other), Some(upstream));
+    fixture.replication.check_again(other, Some(upstream));
     assert_eq!(phase(&membership, &fixture), JoinPhase::Verifying { upstream: "m1" });
 }
 
 #[test]
-fn a_joiner_that_brought_entries_offers_them_before_it_is_ready() {
+fn a_joiner_that_may_hold_forgotten_values_offers_them_before_it_is_ready() {
     let (mut membership, mut fixture) = joiner(&[1, ME]);
-    fixture.replica.write(Key::new(b"old"), Body::Live(Value::default()));
     let upstream = fixture.connect(voter(1), ready());
     choose(&mut membership, &mut fixture);
-    fixture.sync(upstream);
+    fixture
+        .end_round(upstream, wire::End { deep: true, whole: true, reciprocate: true, ..Default::default() });
     assert!(!membership.finish_join(&fixture.cluster(), &mut Effects::default()));
     fixture.run_round(upstream);
     assert!(membership.finish_join(&fixture.cluster(), &mut Effects::default()));
     assert_eq!(membership.state(), State::Ready);
+}
+
+#[test]
+fn a_read_only_member_without_seeds_is_alone_and_complete() {
+    let (mut membership, fixture) =
+        (Membership::default(), Fixture::new(Config { read_only: true, ..config() }));
+    membership.start(fixture.now());
+    assert_eq!(phase(&membership, &fixture), JoinPhase::Complete);
+}
+
+#[test]
+fn voters_are_a_majority_only_if_they_are_one_by_the_count_of_each() {
+    let mut fixture = Fixture::among(3);
+    let population = Population::of(&fixture.cluster());
+    let mut is_majority_with = |member, counts| {
+        fixture.connect(voter(member), wire::Status { population: counts, ..ready() });
+        population.is_majority_with(fixture.connections.roster().iter())
+    };
+    assert_eq!(
+        [is_majority_with(1, 5), is_majority_with(2, 7), is_majority_with(3, 4)],
+        [false, false, true]
+    );
 }
 
 #[test]
@@ -139,13 +161,14 @@ fn a_minority_never_founds_a_cluster() {
 #[test]
 fn a_member_that_has_dropped_entries_fills_nobody() {
     let effects = &mut Effects::default();
-    let mut ready = Membership { life: Life::Ready, ..Membership::default() };
-    let mut leaving = Membership::default();
-    leaving.begin_leaving(effects);
+    let [mut ready, mut leaving] = [(); 2].map(|()| Membership::default());
+    ready.enter(Life::Ready, effects);
+    leaving.enter(Life::Ready, effects);
+    leaving.begin_leaving(Duration::ZERO, effects);
     for (membership, state) in [(&mut ready, State::Joining), (&mut leaving, State::Leaving)] {
-        assert!(membership.own_state().can_fill);
+        assert!(membership.own_state().is_verified);
         membership.note_dropped_entries(Duration::ZERO, effects);
-        assert_eq!((membership.state(), membership.own_state().can_fill), (state, false));
+        assert_eq!((membership.state(), membership.own_state().is_verified), (state, false));
     }
 }
 

@@ -44,7 +44,10 @@ impl Touch {
         } else {
             (None, None)
         };
-        self.is_alone = cluster.config.is_voter() && population.is_majority(1);
+        self.is_alone = match cluster.config.is_voter() {
+            true => population.is_majority(1),
+            false => cluster.config.seeds == 0 && population.voters() == 0,
+        };
         self.majority = self.majority.max(majority.unwrap_or_default());
         self.everyone = self.everyone.max(everyone.filter(|_| is_in_step).unwrap_or_default());
     }

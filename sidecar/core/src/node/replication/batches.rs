@@ -1,13 +1,14 @@
 //! Taking a peer's entries: which are stored, which are refused, and which are bounced.
 
 use super::{Inflow, Replication};
+use crate::digest::{SHARDS, ShardSet};
 use crate::node::connections::Peer;
 use crate::node::effect::{Effect, Effects};
 use crate::node::{Loss, State};
-use crate::replica::{Origin, Outcome, Replica};
+use crate::replica::{Origin, Outcome, Replica, Strain};
 use crate::wire::frame::Body as Frame;
 use crate::wire::{self, Purpose};
-use crate::{Cause, Entry, Packer, unpack};
+use crate::{Cause, Entry, Packer, Stamp, unpack};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Taken {
@@ -38,6 +39,12 @@ impl Replication {
         let from_edge = replica.config.is_voter() && peer.member.edge;
         let (mut stored, mut overruled, mut refused, mut bounces) = (0, 0, 0, Packer::new(usize::MAX));
         let store = replica.store.clone();
+        let is_sound = !peer.member.read_only && !peer.is_ahead && Stamp(batch.gate) <= credible;
+        if batch.shards > 0 && is_sound {
+            replica.raise_gate(ShardSet::first(batch.shards).without(exchange.round_gaps), Stamp(batch.gate));
+        }
+        // A round raises the gate as it goes, and where there is eviction that makes room for the rest of it.
+        let finds_room = batch.purpose() == Purpose::Round && !replica.config.reject_when_full;
         // A round goes shard by shard, so what it needs is at hand already.
         let is_scattered = batch.purpose() != Purpose::Round;
         let entries = store.prefetching(&entries, |entry| is_scattered.then_some(entry.key));
@@ -47,6 +54,9 @@ impl Replication {
             } else if peer.is_ahead || entry.version.stamp > credible {
                 replica.counters.refused_for_skew += 1;
                 refused += 1;
+            } else if !finds_room && replica.is_too_strained_for(&entry, Strain::RefusesPeers) {
+                replica.counters.refused_for_memory += 1;
+                refused += 1;
             } else {
                 let outcome = match peer.is_whole_voter() && batch.vouched.binary_search(&index).is_ok() {
                     true => replica.apply_vouched(entry, origin, batch.purpose() != Purpose::Live),
@@ -55,7 +65,7 @@ impl Replication {
                 // The edge may wait for a majority. The streams leave out a winner that came from another
                 // voter, so their confirmations would vouch for neither entry.
                 if from_edge && batch.purpose() == Purpose::Live && outcome != Outcome::Stored {
-                    replica.pass_on_winner(entry, Origin::Bounce(peer.id()));
+                    replica.log_again(entry.key, entry.version.plus(1), Origin::Bounce(peer.id()));
                 }
                 match outcome {
                     Outcome::Stored => stored += 1,
@@ -83,6 +93,10 @@ impl Replication {
         } += stored;
         if batch.purpose() == Purpose::Round {
             exchange.repaired += stored + overruled;
+            if refused > 0 {
+                // The entries of such a batch lie in one shard, unless they are dead prefixes.
+                exchange.round_gaps.insert(batch.shards as usize % SHARDS);
+            }
         }
         let began_refusing = refused > 0 && !exchange.is_refused();
         if refused > 0 {

@@ -4,6 +4,7 @@ use super::deltas::MissingValues;
 use super::stale_check::StaleCheck;
 use super::stream::Stream;
 use crate::Seq;
+use crate::digest::ShardSet;
 
 /// How much the peer's stream to this member has brought.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -28,6 +29,8 @@ pub struct Exchange {
     pub(super) received: u64,
     /// What the peer's current round has changed.
     pub(super) repaired: u64,
+    /// The shards in which an entry of that round was refused, so that its gate does not hold for them.
+    pub(super) round_gaps: ShardSet,
     pub(super) stale_check: StaleCheck,
     pub(super) missing: MissingValues,
 }
@@ -52,11 +55,6 @@ impl Exchange {
         self.inflow == Inflow::Refused
     }
 
-    /// This member may hold a value that the peer has deleted and forgotten.
-    pub fn awaits_stale_check(&self) -> bool {
-        self.stale_check.is_open()
-    }
-
     /// The position in the peer's log up to which all has arrived.
     pub fn received(&self) -> u64 {
         self.received
@@ -67,9 +65,10 @@ impl Exchange {
         self.stream.is_some()
     }
 
-    /// The peer has answered our latest deep round, after bouncing what it knew to be dead.
+    /// The one rule for a verified copy: an unbroken deep round from the peer has ended, and nothing is left here
+    /// that the peer has deleted and forgotten.
     pub fn is_verified(&self) -> bool {
-        self.stream.as_ref().is_some_and(Stream::is_verified)
+        self.is_synced() && !self.stale_check.is_open()
     }
 
     /// Nothing before the cursor is left for a deep round to hand over.

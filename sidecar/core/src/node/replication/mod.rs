@@ -31,7 +31,7 @@ use super::numbers::{Dice, Ids};
 use super::{ConnectionId, Event, State};
 use crate::replica::Replica;
 use crate::wire::frame::Body as Frame;
-use crate::{Config, Seq, wire};
+use crate::{Config, Seq, WriterId, wire};
 
 const MOST_CURSORS: usize = 32;
 
@@ -153,13 +153,14 @@ impl Replication {
         let parties = Parties {
             peer: peer.id(),
             direct: Direct { ours: &self.direct, theirs: &peer.status.direct },
-            whole: me.can_fill,
+            whole: me.is_verified,
             staying: me.state == State::Ready,
         };
         let frame = stream.poll(replica, &parties, ids);
         if let Some(Frame::Open(_)) = frame {
             exchange.stale_check.round_began();
-            let bootstrap = peer.state() == State::Joining && peer.follows(replica.config.id) && me.can_fill;
+            let bootstrap =
+                peer.state() == State::Joining && peer.follows(replica.config.id) && me.is_verified;
             let (session, peer) = (peer.connection, peer.member.name.clone());
             effects.event(Event::RoundStarted { session, peer, bootstrap });
         }
@@ -176,9 +177,24 @@ impl Replication {
         self.streams().for_each(|stream| stream.withdraw(&unwanted));
     }
 
-    pub fn want_deep_round(&mut self, connection: ConnectionId) {
-        if let Some(stream) = self.stream(connection) {
-            stream.want(Kind::Deep);
+    /// The answers to requests that wait in a stream.
+    pub fn unsent_answers(&self) -> impl Iterator<Item = (ConnectionId, &wire::Answer)> {
+        self.exchanges.ids().iter().zip(self.exchanges.values()).flat_map(|(connection, exchange)| {
+            let barriers = exchange.stream.iter().flat_map(Stream::barriers);
+            barriers.filter_map(|frame| {
+                if let Frame::Answer(answer) = frame { Some((*connection, answer)) } else { None }
+            })
+        })
+    }
+
+    /// Has a stream carry the changes of one member, or of all, though its peer hears them itself.
+    pub fn relay(&mut self, connection: ConnectionId, member: Option<WriterId>, replica: &Replica) {
+        match (self.stream(connection), member) {
+            (Some(stream), Some(member)) => {
+                stream.relay(member, replica.clock.uptime() + replica.config.peer_timeout)
+            }
+            (Some(stream), None) => stream.relay_all(replica.head()),
+            (None, _) => {}
         }
     }
 

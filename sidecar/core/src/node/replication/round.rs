@@ -11,7 +11,7 @@ use crate::replica::Replica;
 use crate::store::Bookmark;
 use crate::wire::frame::Body;
 use crate::wire::{self, Level, Purpose};
-use crate::{Packer, Seq};
+use crate::{Packer, Seq, Stamp};
 
 /// Why a round is run, from the least to the most thorough.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -54,6 +54,10 @@ pub(super) struct Round {
     whole: bool,
     /// The receiver holds values in a shard whose sums differ, so it may hold one that the sender lacks.
     surplus: bool,
+    /// The sender's gate at the start, which holds at the receiver for each shard that has been handed over.
+    gate: Stamp,
+    /// Its floors when all had been handed over. Later ones may cover entries that follow the End.
+    floors: Vec<u64>,
     phase: Phase,
     tasks: VecDeque<Task>,
 }
@@ -63,10 +67,8 @@ impl Round {
         let open =
             Body::Open(wire::Open { round: id, root: replica.digest.root(), deep: kind == Kind::Deep });
         let summary = RoundSummary { bytes: open.encoded_len() as u64, ..RoundSummary::default() };
-        (
-            Self { id, kind, summary, whole, surplus: false, phase: Phase::Opened, tasks: VecDeque::new() },
-            open,
-        )
+        let (gate, floors, tasks) = (replica.gate.whole(), Vec::new(), VecDeque::new());
+        (Self { id, kind, summary, whole, surplus: false, gate, floors, phase: Phase::Opened, tasks }, open)
     }
 
     pub fn has_ended(&self) -> bool {
@@ -98,7 +100,7 @@ impl Round {
                 while let Some(prefix) = prefixes.next_if(|_| !packer.is_full()) {
                     packer.push(prefix);
                 }
-                self.tasks.push_back(Task::Send(batch(packer)));
+                self.tasks.push_back(Task::Send(Body::Batch(batch(packer))));
             }
         }
         for (shard, theirs) in live.iter().enumerate() {
@@ -163,6 +165,9 @@ impl Round {
             let frame = match self.tasks.pop_front() {
                 None => {
                     self.phase = Phase::Draining(replica.head());
+                    if self.kind == Kind::Deep {
+                        self.floors = replica.floors.export();
+                    }
                     break;
                 }
                 Some(Task::Send(frame)) => frame,
@@ -176,7 +181,7 @@ impl Round {
                     if packer.is_empty() {
                         continue;
                     }
-                    batch(packer)
+                    Body::Batch(wire::Batch { shards: shard as u32, gate: self.gate.0, ..batch(packer) })
                 }
             };
             match &frame {
@@ -190,23 +195,28 @@ impl Round {
         None
     }
 
-    /// With `gap`, changes were missed during the round, so it vouches for nothing.
-    pub fn end(&mut self, gap: bool, replica: &Replica) -> Body {
+    /// With `gap`, changes were missed during the round, so it does not vouch for them. If the stream `has_skipped`
+    /// some, floors that rose meanwhile could bury those.
+    pub fn end(&mut self, gap: bool, has_skipped: bool) -> Body {
         self.phase = Phase::Ended;
         let deep = self.kind == Kind::Deep && !gap;
-        let floors = if deep { replica.floors.export() } else { Vec::new() };
+        let mut floors = if deep { std::mem::take(&mut self.floors) } else { Vec::new() };
+        if has_skipped {
+            floors.iter_mut().for_each(|floor| *floor = self.gate.0.min(*floor));
+        }
         let end = Body::End(wire::End {
             round: self.id,
             deep,
             whole: deep && self.whole,
             reciprocate: self.surplus && (self.kind == Kind::Routine || !floors.is_empty()),
             floors,
+            gate: self.gate.0,
         });
         self.summary.bytes += end.encoded_len() as u64;
         end
     }
 }
 
-fn batch(packer: Packer) -> Body {
-    Body::Batch(wire::Batch { purpose: Purpose::Round.into(), ..packer.finish() })
+fn batch(packer: Packer) -> wire::Batch {
+    wire::Batch { purpose: Purpose::Round.into(), ..packer.finish() }
 }

@@ -3,7 +3,7 @@
 use super::round::Kind;
 use super::{Inflow, Replication};
 use crate::Stamp;
-use crate::digest::{FANOUT, LEAVES, LeafSet, children};
+use crate::digest::{FANOUT, LEAVES, LeafSet, ShardSet, children};
 use crate::node::connections::Peer;
 use crate::node::effect::{Effect, Effects};
 use crate::node::{ConnectionId, Event, Loss, State};
@@ -29,7 +29,7 @@ impl Replication {
             _ => digest.shards.to_vec(),
         };
         if let Some(exchange) = self.exchanges.get_mut(connection) {
-            exchange.repaired = 0;
+            (exchange.repaired, exchange.round_gaps) = (0, ShardSet::default());
         }
         effects.send(connection, Frame::Tell(wire::Tell { round: open.round, hashes }));
     }
@@ -57,12 +57,15 @@ impl Replication {
         effects: &mut Effects,
     ) {
         let Some(exchange) = self.exchanges.get_mut(peer.connection) else { return };
-        let (credible, joining) = (replica.latest_credible(), state == State::Joining);
-        if !peer.member.read_only && end.floors.iter().any(|floor| Stamp(*floor) > credible) {
+        let credible = replica.latest_credible();
+        if !peer.member.read_only
+            && end.floors.iter().chain([&end.gate]).any(|stamp| Stamp(*stamp) > credible)
+        {
             exchange.inflow = Inflow::Refused;
+        } else if !peer.member.read_only {
+            replica.raise_gate(ShardSet::ALL.without(exchange.round_gaps), Stamp(end.gate));
         }
-        let synced = end.deep && !exchange.is_refused();
-        if synced {
+        if end.deep && !exchange.is_refused() {
             exchange.inflow = Inflow::Synced { whole: end.whole };
             if !peer.member.read_only {
                 replica.adopt_floors(&end.floors);
@@ -71,50 +74,72 @@ impl Replication {
                 }
             }
         }
-        if let Some(stream) = &mut exchange.stream {
-            if synced && joining && end.whole {
-                stream.want(Kind::Deep);
-            } else if end.reciprocate {
-                stream.want(Kind::Reply);
-            }
+        if let Some(stream) = exchange.stream.as_mut().filter(|_| end.reciprocate) {
+            stream.want(Kind::Reply);
         }
-        let from_follower = peer.follows(replica.config.id);
-        let is_being_filled =
-            from_follower && peer.state() == State::Joining && exchange.has_stream() && !joining;
         let done = Frame::Done(wire::Done { round: end.round, repaired: exchange.repaired });
-        if synced && joining && from_follower {
-            // Any other follower may know that something which this one brought is dead.
-            self.want_deep_rounds(effects);
-        }
-        if is_being_filled {
+        if peer.state() == State::Joining && exchange.has_stream() && state != State::Joining {
             // The Done may make the joiner Ready. A stale value that the joiner offered is not bounced if a
             // newer one is held here, so the newer one must arrive first.
             effects.send_in_order(peer.connection, done);
         } else {
             effects.send(peer.connection, done);
         }
+        effects.push(Effect::Wake(peer.connection));
     }
 
-    /// Ends our round. If more can now be relied on than before, returns the flushes that waited for that.
+    /// Ends our round. True if it was a stale check.
     pub fn take_done(
         &mut self,
         connection: ConnectionId,
         done: wire::Done,
         replica: &mut Replica,
         effects: &mut Effects,
-    ) -> Option<Vec<wire::Flush>> {
-        let exchange = self.exchanges.get_mut(connection)?;
-        let mut round = exchange.stream.as_mut()?.finish_round(done.round)?;
+    ) -> bool {
+        let Some(exchange) = self.exchanges.get_mut(connection) else { return false };
+        let Some(mut round) = exchange.stream.as_mut().and_then(|stream| stream.finish_round(done.round))
+        else {
+            return false;
+        };
         round.summary.repaired = done.repaired;
         replica.counters.rounds += 1;
         effects.event(Event::RoundEnded { session: connection, summary: Some(round.summary) });
         effects.push(Effect::Wake(connection));
-        exchange.stale_check.round_ended().or((round.kind == Kind::Deep).then(Vec::new))
+        exchange.stale_check.round_ended()
     }
 
-    /// Keeps a Flush until a stale check has ended, if one is open. [`Self::take_done`] returns it then.
-    pub fn holds_back(&mut self, connection: ConnectionId, flush: wire::Flush) -> bool {
-        self.exchanges.get_mut(connection).is_some_and(|exchange| exchange.stale_check.holds_back(flush))
+    /// What a joiner has taken from one peer may be stale by what any other knows.
+    pub fn check_again(&mut self, sender: ConnectionId, upstream: Option<ConnectionId>) {
+        for (connection, exchange) in
+            self.exchanges.iter_mut().filter(|(connection, _)| *connection != sender)
+        {
+            if exchange.has_stream() || upstream == Some(connection) {
+                exchange.stale_check.open();
+            }
+            if let Some(stream) = &mut exchange.stream {
+                stream.want(Kind::Reply);
+            }
+        }
+    }
+
+    /// Gives a barrier back, unless it must wait for a stale check. [`Self::release`] gives it then.
+    pub fn hold_back(&mut self, connection: ConnectionId, barrier: Frame) -> Result<Option<Frame>, Loss> {
+        match self.exchanges.get_mut(connection).filter(|exchange| exchange.stale_check.is_open()) {
+            Some(exchange) => exchange.stale_check.hold(barrier).map(|()| None),
+            None => Ok(Some(barrier)),
+        }
+    }
+
+    /// Gives the check up, since the connection is ending.
+    pub fn end_stale_check(&mut self, connection: ConnectionId) {
+        if let Some(exchange) = self.exchanges.get_mut(connection) {
+            exchange.stale_check.round_began();
+            exchange.stale_check.round_ended();
+        }
+    }
+
+    pub fn release(&mut self, connection: ConnectionId) -> Option<Frame> {
+        self.exchanges.get_mut(connection)?.stale_check.release()
     }
 }
 

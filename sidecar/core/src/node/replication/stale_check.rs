@@ -1,48 +1,51 @@
 //! The check for stale values: those held here that a peer may have deleted and forgotten.
 //!
 //! A forgotten delete cannot be sent. It takes effect only when this member offers the value in a round of
-//! its own and has it bounced, so until then this member vouches for nothing that the peer has sent.
+//! its own and has it bounced. Until then the peer's barriers wait, since not all before them has taken effect.
 
-use std::mem::take;
+use crate::node::Loss;
+use crate::node::queue::Queue;
+use crate::wire::frame::Body as Frame;
 
-use crate::wire::Flush;
-
-/// Beyond this a Flush is dropped, and its wait times out.
-const MOST_FLUSHES: usize = 1 << 16;
+/// Beyond this the connection is ended.
+const MOST_HELD: usize = 64 << 20;
 
 #[derive(Debug, Default)]
 pub(super) struct StaleCheck {
-    /// Present from the peer's deep round until a round of ours begins, with the flushes that came meanwhile.
-    due: Option<Vec<Flush>>,
-    /// The same, while that round runs.
-    running: Option<Vec<Flush>>,
+    /// A round of ours has yet to begin.
+    is_due: bool,
+    is_running: bool,
+    held: Queue,
 }
 
 impl StaleCheck {
     pub fn is_open(&self) -> bool {
-        self.due.is_some() || self.running.is_some()
+        self.is_due || self.is_running
     }
 
     pub fn open(&mut self) {
-        self.due.get_or_insert_default();
+        self.is_due = true;
     }
 
-    pub fn holds_back(&mut self, flush: Flush) -> bool {
-        let Some(held) = self.due.as_mut().or(self.running.as_mut()) else { return false };
-        held.extend((held.len() < MOST_FLUSHES).then_some(flush));
-        true
+    pub fn hold(&mut self, barrier: Frame) -> Result<(), Loss> {
+        if self.held.bytes() > MOST_HELD {
+            return Err(Loss::Broken("it is too slow to answer a round".into()));
+        }
+        self.held.push(barrier);
+        Ok(())
     }
 
     pub fn round_began(&mut self) {
-        if let Some(due) = take(&mut self.due) {
-            let running = self.running.get_or_insert_default();
-            running.extend(due);
-            running.truncate(MOST_FLUSHES);
-        }
+        self.is_running |= std::mem::take(&mut self.is_due);
     }
 
-    /// The flushes that may now go on, if the round was the check.
-    pub fn round_ended(&mut self) -> Option<Vec<Flush>> {
-        take(&mut self.running)
+    /// True if the round was the check.
+    pub fn round_ended(&mut self) -> bool {
+        std::mem::take(&mut self.is_running)
+    }
+
+    /// The next barrier that may now go on.
+    pub fn release(&mut self) -> Option<Frame> {
+        if self.is_open() { None } else { self.held.pop() }
     }
 }

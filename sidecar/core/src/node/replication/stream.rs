@@ -4,7 +4,7 @@
 //! them it is *gapless*: the peer is given everything that this member holds, or gets it first hand from
 //! the member that it came from. A barrier is a frame that waits until that is true of all changes before it.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
 use super::round::{Kind, Round};
@@ -48,6 +48,9 @@ pub(super) struct Stream {
     goal: Option<Seq>,
     /// Members whose changes were left out because the peer hears them itself.
     skipped: BTreeSet<WriterId>,
+    /// Members whose changes are relayed all the same, and until when.
+    relayed: BTreeMap<WriterId, Duration>,
+    relays_all_before: Seq,
     barriers: VecDeque<(Seq, Body)>,
     batch_at: Duration,
     /// Alternates, so that neither a round nor the log holds up the other.
@@ -58,8 +61,6 @@ pub(super) struct Stream {
     /// The first round waits for the cursor to get here, and then finds little to do.
     replay_until: Seq,
     pub repair_at: Duration,
-    /// The peer has answered the latest deep round, after bouncing what it knew to be dead.
-    verified: bool,
 }
 
 /// What is left of a stream that has stopped.
@@ -78,6 +79,8 @@ impl Stream {
             covered: cursor,
             goal: None,
             skipped: BTreeSet::new(),
+            relayed: BTreeMap::new(),
+            relays_all_before: Seq(0),
             barriers: VecDeque::new(),
             batch_at: Duration::ZERO,
             round_goes_first: false,
@@ -85,7 +88,6 @@ impl Stream {
             wanted: Some(Kind::Deep),
             replay_until: replica.head(),
             repair_at,
-            verified: false,
         }
     }
 
@@ -93,13 +95,24 @@ impl Stream {
         self.cursor
     }
 
-    pub fn is_verified(&self) -> bool {
-        self.verified
-    }
-
     pub fn want(&mut self, kind: Kind) {
         self.wanted = self.wanted.max(Some(kind));
-        self.verified &= kind != Kind::Deep;
+    }
+
+    /// Makes up for a member's changes that were left out, and leaves out no more until then.
+    pub fn relay(&mut self, member: WriterId, until: Duration) {
+        self.relayed.insert(member, until);
+        if self.skipped.remove(&member) {
+            self.want(Kind::Deep);
+        }
+    }
+
+    /// The same for all changes before `position`.
+    pub fn relay_all(&mut self, position: Seq) {
+        self.relays_all_before = position;
+        if !std::mem::take(&mut self.skipped).is_empty() {
+            self.want(Kind::Deep);
+        }
     }
 
     pub fn is_gapless(&self) -> bool {
@@ -113,9 +126,7 @@ impl Stream {
     }
 
     pub fn finish_round(&mut self, id: u64) -> Option<Round> {
-        let round = self.round.take_if(|round| round.id == id && round.has_ended())?;
-        self.verified |= round.kind == Kind::Deep && self.wanted != Some(Kind::Deep);
-        Some(round)
+        self.round.take_if(|round| round.id == id && round.has_ended())
     }
 
     /// Sends a frame after every change before `position`.
@@ -126,6 +137,10 @@ impl Stream {
     /// Takes back the barriers that have not been sent and that `unwanted` picks.
     pub fn withdraw(&mut self, unwanted: impl Fn(&Body) -> bool) {
         self.barriers.retain(|(_, frame)| !unwanted(frame));
+    }
+
+    pub fn barriers(&self) -> impl Iterator<Item = &Body> {
+        self.barriers.iter().map(|(_, frame)| frame)
     }
 
     pub fn end(self) -> EndedStream {
@@ -169,12 +184,19 @@ impl Stream {
 
     fn poll_barrier(&mut self) -> Option<Body> {
         let (gapless, covered) = (self.is_gapless(), self.covered);
-        self.barriers.pop_front_if(|(position, _)| gapless && *position <= covered).map(|(_, frame)| frame)
+        let (_, mut frame) = self.barriers.pop_front_if(|(position, _)| gapless && *position <= covered)?;
+        if let Body::Fenced(fenced) = &mut frame {
+            fenced.skipped = self.skipped.iter().map(|member| member.0).collect();
+        }
+        Some(frame)
     }
 
     fn poll_round(&mut self, replica: &Replica, parties: &Parties, ids: &mut Ids) -> Option<Body> {
         let Some(round) = &mut self.round else {
             let kind = self.wanted.take_if(|_| self.cursor >= self.replay_until)?;
+            if kind == Kind::Deep {
+                self.skipped.clear();
+            }
             let (round, open) = Round::open(ids.next(), kind, parties.whole, replica);
             self.round = Some(round);
             return Some(open);
@@ -183,7 +205,7 @@ impl Stream {
             return Some(frame);
         }
         if round.draining()? <= self.covered {
-            return Some(round.end(self.wanted == Some(Kind::Deep), replica));
+            return Some(round.end(self.wanted == Some(Kind::Deep), !self.skipped.is_empty()));
         }
         // A batch may be held back for the interval, which no longer applies.
         self.poll_log(replica, parties).or_else(|| self.poll_round(replica, parties, ids))
@@ -202,14 +224,21 @@ impl Stream {
         }
         let mut packer = Packer::for_peer(config.batch_size, config);
         packer.covered = (parties.staying && self.is_gapless()).then_some(self.covered);
+        self.relayed.retain(|_, until| now < *until);
+        let may_skip = self.covered >= self.relays_all_before;
         let mut wanted = |origin| match origin {
             _ if config.read_only => false,
-            Origin::Peer(from) if from != parties.peer && parties.direct.both_hear(from) => {
+            Origin::Peer(from)
+                if from != parties.peer
+                    && may_skip
+                    && parties.direct.both_hear(from)
+                    && !self.relayed.contains_key(&from) =>
+            {
                 self.skipped.insert(from);
                 false
             }
             Origin::Peer(from) | Origin::Bounce(from) => from != parties.peer,
-            Origin::Here | Origin::Disk => true,
+            Origin::Here | Origin::Decision | Origin::Disk => true,
         };
         loop {
             let until = if urgent { *self.goal.get_or_insert(head) } else { head };

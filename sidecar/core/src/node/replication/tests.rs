@@ -2,7 +2,7 @@ use super::*;
 use crate::node::fixture::{Fixture, ME, config, drain, edge, ready, status, voter};
 use crate::{Body, Entry, Key, Packer, Stamp, Value, Version, WriterId};
 
-const FLUSH: wire::Flush = wire::Flush { id: 1, reach: 0, hops: 0 };
+const FLUSH: wire::Flush = wire::Flush { id: 1, reach: 0, hops: 0, since: 0 };
 
 fn exchange(fixture: &Fixture, connection: ConnectionId) -> &Exchange {
     fixture.replication.exchange(connection).unwrap()
@@ -62,11 +62,11 @@ fn a_cursor_that_falls_off_the_log_is_made_up_for_by_a_deep_round() {
     let (mut fixture, effects) = (Fixture::new(config()), &mut Effects::default());
     let peer = fixture.connect(voter(1), ready());
     fixture.run_round(peer);
-    assert!(exchange(&fixture, peer).is_verified());
+    assert!(exchange(&fixture, peer).is_gapless());
     (0..100).for_each(|key| write(&mut fixture, &key.to_string()));
     assert!(matches!(fixture.poll(peer, effects), Some(Frame::Open(wire::Open { deep: true, .. }))));
     assert_eq!(effects.pop(), Some(Effect::Discarded(peer, 100)));
-    assert_eq!((exchange(&fixture, peer).is_verified(), exchange(&fixture, peer).sent()), (false, Seq(0)));
+    assert_eq!((exchange(&fixture, peer).is_gapless(), exchange(&fixture, peer).sent()), (false, Seq(0)));
 }
 
 #[test]
@@ -103,11 +103,45 @@ fn a_flush_waits_until_our_values_have_been_offered_to_a_peer_that_has_forgotten
     let mut fixture = Fixture::new(config());
     let peer = fixture.connect(voter(1), ready());
     fixture.run_round(peer);
-    assert!(!fixture.replication.holds_back(peer, FLUSH));
+    let flush = || Frame::Flush(FLUSH);
+    assert_eq!(fixture.replication.hold_back(peer, flush()), Ok(Some(flush())));
     fixture.end_round(peer, wire::End { deep: true, reciprocate: true, ..Default::default() });
-    assert!(fixture.replication.holds_back(peer, FLUSH));
-    assert_eq!(fixture.run_round(peer), Some(vec![FLUSH]));
-    assert!(!exchange(&fixture, peer).awaits_stale_check());
+    assert_eq!(fixture.replication.hold_back(peer, flush()), Ok(None));
+    assert_eq!((fixture.replication.release(peer), exchange(&fixture, peer).is_verified()), (None, false));
+    assert!(fixture.run_round(peer));
+    assert_eq!(
+        (fixture.replication.release(peer), exchange(&fixture, peer).is_verified()),
+        (Some(flush()), true)
+    );
+}
+
+#[test]
+fn a_fence_is_answered_with_the_members_whose_changes_were_left_out_until_those_are_relayed() {
+    let (mut fixture, effects) = (Fixture::new(config()), &mut Effects::default());
+    let sender = fixture.connect(voter(1), ready());
+    let peer = fixture.connect(voter(2), wire::Status { direct: vec![1], ..ready() });
+    fixture.sync(sender);
+    fixture.run_round(peer);
+    let batch = entry(&fixture, Duration::ZERO);
+    take(&mut fixture, sender, &batch);
+    let fenced = |skipped| Frame::Fenced(wire::Fenced { skipped, ..Default::default() });
+    fixture.replication.push_barrier(peer, fixture.replica.head(), fenced(vec![]));
+    assert_eq!(fixture.poll(peer, effects), Some(fenced(vec![1])));
+    fixture.replication.relay(peer, Some(WriterId(1)), &fixture.replica);
+    fixture.replication.push_barrier(peer, fixture.replica.head(), fenced(vec![]));
+    fixture.run_round(peer);
+    assert_eq!(fixture.poll(peer, effects), Some(fenced(vec![])));
+}
+
+#[test]
+fn a_round_raises_the_gate_of_each_shard_that_it_has_passed_without_a_refusal() {
+    let mut fixture = Fixture::new(config());
+    let (peer, round) = (fixture.connect(voter(1), ready()), wire::Purpose::Round.into());
+    let future = entry(&fixture, 2 * config().max_clock_skew);
+    take(&mut fixture, peer, &wire::Batch { purpose: round, shards: 1, gate: 7, ..future });
+    let good = entry(&fixture, Duration::ZERO);
+    take(&mut fixture, peer, &wire::Batch { purpose: round, shards: 3, gate: 7, ..good });
+    assert_eq!([0, 1, 2, 3].map(|shard| fixture.replica.gate.of(shard).0), [7, 0, 7, 0]);
 }
 
 #[test]

@@ -20,11 +20,12 @@ fn an_edit_reaches_every_member_without_its_base_being_sent_again() {
 
 #[test]
 fn a_member_that_lacks_the_base_fetches_the_whole_value_before_it_confirms_anything() {
-    // C's stream from A stalls, so the edits of the documents that B owns get there first.
+    // C's stream from A stalls, so the edits that B decides get there first.
     let documents = ["d0", "d1", "d2", "d3", "d4", "d5", "d6", "d7", "d8", "d9", "d10", "d11", "d12", "d13"];
     let fill = Fill { on: A, prefix: "d", keys: documents.len(), bytes: 2000, ttl: None };
-    let mut steps = vec![StartAll, Settle, Block(A, C), fill, Wait(100)];
+    let mut steps = vec![StartAll, Settle, Appoint(B), Block(A, C), fill, Wait(100)];
     steps.extend(documents.map(|key| Patch(B, key)));
+    steps.push(AwaitLoad);
     // The flush follows the edits at once, and must not be confirmed until the values have come.
     steps.push(PutAcked(B, "barrier", Ack::All));
     steps.extend([Expect(Shows(C, |counters, gauges| {
@@ -35,7 +36,7 @@ fn a_member_that_lacks_the_base_fetches_the_whole_value_before_it_confirms_anyth
 }
 
 #[test]
-fn a_renewal_loses_to_a_delete_that_its_owner_had_not_heard_of() {
+fn a_renewal_loses_to_a_delete_that_the_decider_had_not_heard_of() {
     let steps = [
         StartAll,
         Settle,

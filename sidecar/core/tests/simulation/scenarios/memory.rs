@@ -79,8 +79,8 @@ fn a_lock_that_others_keep_asking_for_is_not_evicted() {
     // Every write is read back once, so the lock must be asked for several times before the cache is full.
     let prefixes = "a/ b/ c/ d/ e/ f/ g/ h/ i/ j/ k/ l/ m/ n/ o/ p/ q/ r/ s/ t/ u/ v/ w/ x/ y/ z/".split(' ');
     let asking = prefixes.flat_map(|prefix| {
-        [Fill { on: A, prefix, keys: 40, bytes: 500, ttl: None }, Create(B, "lock"), Wait(300)]
+        [Fill { on: A, prefix, keys: 40, bytes: 500, ttl: None }, Create(B, "prize"), Wait(300)]
     });
-    let steps = [StartAll, Settle, Create(C, "lock")].into_iter().chain(asking).chain([Expect(Winners(1))]);
+    let steps = [StartAll, Settle, Create(C, "prize")].into_iter().chain(asking).chain([Expect(Winners(1))]);
     check(Cluster { memory: Memory::Evict(256 << 10), ..three() }, &Vec::from_iter(steps));
 }

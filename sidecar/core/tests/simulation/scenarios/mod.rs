@@ -1,11 +1,13 @@
 //! Faults that users meet, each written out and played with several seeds.
 
 mod clocks;
+mod decisions;
 mod edits;
+mod floors;
 mod forgetting;
 mod joining;
 mod memory;
-mod owners;
+
 mod partitions;
 
 use covey_core::Ack;
