@@ -1,11 +1,12 @@
 //! How far a floor may rise, if a write that a majority has confirmed must never be buried.
 //!
-//! The rule: a member forgets a dead entry only if its stamp lies more than a *margin* before the time at which
-//! a majority's streams were last caught up here.
+//! The rule: a member forgets a dead entry only when it has a *gate* at its stamp. It gets one by collecting all
+//! that a majority holds after each of them has *closed* the time up to there, or all that a member with a gate
+//! holds. A write from closed time is late, and the word of a member that got it late does not count.
 //!
-//! Three voters hold two keys of one bucket. A client puts the first key, and another deletes either. Any
-//! member may be cut off from any other for any time, one clock may be ahead, and one member may restart empty.
-//! Edges and leases are left out.
+//! Three voters hold two keys of one bucket. A client puts the first key, and another deletes either, with a
+//! higher stamp. Clocks may differ by any amount, any member may be cut off from any other for any time, and one
+//! may restart empty. Edges, leases and the decider's proposals are left out.
 
 use stateright::{Model, Property};
 
@@ -14,10 +15,6 @@ use crate::{Set, assert_sound, breaks};
 const VOTERS: usize = 3;
 /// The key that is put.
 const KEY: usize = 0;
-/// In ticks: how long after its stamp a write can still be confirmed, and how far a clock can be ahead.
-const ACK_TIMEOUT: u8 = 1;
-const SKEW: u8 = 1;
-const LAST_TICK: u8 = ACK_TIMEOUT + SKEW + 2;
 
 const CONFIRMED_STAYS: &str = "a confirmed write is not buried";
 const NOTHING_RETURNS: &str = "a deleted value does not come back";
@@ -26,61 +23,61 @@ const NOTHING_RETURNS: &str = "a deleted value does not come back";
 enum Flaw {
     /// A member forgets whenever it is full.
     Ungated,
-    MarginWithoutSkew,
-    MarginWithoutAckTimeout,
-    /// A wait that begins long after a write confirms it too.
+    /// A member confirms a write from time that it has closed.
     ConfirmsLate,
-    /// A stream counts as caught up though it leaves out what came from a third member.
+    /// The writer goes on waiting for a value that it has seen buried.
+    ConfirmsWhatWasBuried,
+    /// What was collected from a member counts though that one closed only afterwards.
+    CollectsBeforeClosing,
+    /// A stream counts though it leaves out what came from a third member.
     CountsStreamsThatDoNotRelay,
     /// A member that has restarted counts once any one other member has filled it.
-    FilledByOne,
+    RecoversFromOne,
+    /// It does not learn again what had been closed.
+    ForgetsWhatWasClosed,
     NoFloor,
 }
 
 struct Floors(Option<Flaw>);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-struct Version {
-    time: u8,
-    /// Stands for the counter: 0 for the earlier of the two writes.
-    order: u8,
-}
-
 /// The greater wins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-struct Entry {
-    version: Version,
-    is_dead: bool,
+enum Entry {
+    Value,
+    /// The value, buried.
+    Grave,
+    Delete,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 struct Member {
     entries: [Option<Entry>; 2],
-    floor: Option<Version>,
-    /// A margin before another voter's stream was last caught up here. The two make a majority.
-    forgets_before: u8,
+    /// These three are about the stamp of the delete.
+    has_floor: bool,
+    has_gate: bool,
+    has_closed: bool,
+    is_late: bool,
+    has_seen_burial: bool,
+    /// The members that had closed when they handed over all that they held.
+    collected: Set,
     /// After a restart, the members that have filled it so far.
     filled_by: Option<Set>,
-    /// The last version of [`KEY`] that it has forgotten. Only the checker knows this.
-    forgotten: Option<Version>,
+    /// It has forgotten a delete of [`KEY`]. Only the checker knows this.
+    has_forgotten_the_key: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 enum Put {
+    #[default]
     Unwritten,
-    /// `reached` are the members that have answered its Flush, whatever they did with the entry.
-    Waiting {
-        until: u8,
-        reached: Set,
-    },
+    /// For the members that have vouched for it, whatever they did with the entry.
+    Waiting(Set),
     Confirmed,
     Unconfirmed,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 struct State {
-    now: u8,
-    ahead: Set,
     members: [Member; VOTERS],
     put: Put,
     deleted: Option<usize>,
@@ -91,14 +88,14 @@ struct State {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Action {
-    Tick,
     /// At member 0, which stands for any.
     Put,
     Delete {
         at: usize,
         key: usize,
     },
-    /// A deep round, after which the stream is caught up.
+    Close(usize),
+    /// A deep round, and the barriers behind it.
     Sync {
         from: usize,
         to: usize,
@@ -111,29 +108,18 @@ enum Action {
 }
 
 impl State {
-    fn clock(&self, member: usize) -> u8 {
-        self.now + if self.ahead.has(member) { SKEW } else { 0 }
-    }
-
-    fn write(&mut self, at: usize, key: usize, is_dead: bool) {
-        let order = u8::from(self.put != Put::Unwritten || self.deleted.is_some());
-        let member = &self.members[at];
-        let seen = member.entries.iter().flatten().map(|entry| entry.version).chain(member.floor);
-        let time = seen.map(|version| version.time).fold(self.clock(at), u8::max);
-        self.members[at].entries[key] = Some(Entry { version: Version { time, order }, is_dead });
-    }
-
     fn merge(&mut self, at: usize, key: usize, mut entry: Entry) {
         let member = &mut self.members[at];
-        let held = member.entries[key];
-        if held >= Some(entry) {
+        if member.entries[key] >= Some(entry) {
             return;
         }
-        if Some(entry.version) <= member.floor && held.is_none_or(|held| held.is_dead) {
-            if entry.is_dead {
+        member.is_late |= member.has_closed && entry != Entry::Delete;
+        member.has_seen_burial |= entry == Entry::Grave;
+        if member.has_floor && member.entries[key] != Some(Entry::Value) {
+            if entry != Entry::Value {
                 return;
             }
-            (entry.is_dead, self.was_buried) = (true, true);
+            (entry, self.was_buried) = (Entry::Grave, true);
         }
         member.entries[key] = Some(entry);
     }
@@ -144,45 +130,47 @@ impl Floors {
         self.0 == Some(flaw)
     }
 
-    fn margin(&self) -> u8 {
-        match self.0 {
-            Some(Flaw::MarginWithoutSkew) => ACK_TIMEOUT,
-            Some(Flaw::MarginWithoutAckTimeout) => SKEW,
-            _ => ACK_TIMEOUT + SKEW,
-        }
-    }
-
-    fn may_forget(&self, member: &Member, version: Version) -> bool {
-        version.time < member.forgets_before || self.has(Flaw::Ungated)
-    }
-
-    fn sync(&self, state: &mut State, from: usize, to: usize) {
+    fn hand_over(&self, state: &mut State, from: usize, to: usize) {
         let sender = state.members[from];
         for (key, offered) in sender.entries.into_iter().enumerate() {
             match (offered, state.members[to].entries[key]) {
-                (Some(entry), _)
-                    if self.has(Flaw::CountsStreamsThatDoNotRelay) && !entry.is_dead && from != 0 => {}
+                (Some(Entry::Value), _) if self.has(Flaw::CountsStreamsThatDoNotRelay) && from != 0 => {}
                 (Some(entry), _) => state.merge(to, key, entry),
                 // The sender lacks this value and its floor covers it, so it may have forgotten a delete.
-                (None, Some(held)) if !held.is_dead && Some(held.version) <= sender.floor => {
-                    state.members[to].entries[key] = Some(Entry { is_dead: true, ..held });
+                (None, Some(Entry::Value)) if sender.has_floor => {
+                    state.merge(to, key, Entry::Grave);
                     state.was_buried = true;
                 }
                 (None, _) => {}
             }
         }
-        let (clock, receiver) = (state.clock(to), &mut state.members[to]);
-        receiver.floor = receiver.floor.max(sender.floor);
-        receiver.forgets_before = clock.saturating_sub(self.margin());
-        receiver.filled_by = (receiver.filled_by.map(|filled_by| filled_by.with(Set::of(from))))
-            .filter(|filled_by| !filled_by.is_majority_of(VOTERS) && !self.has(Flaw::FilledByOne));
-        if let Put::Waiting { reached, .. } = &mut state.put
+    }
+
+    fn sync(&self, state: &mut State, from: usize, to: usize) {
+        self.hand_over(state, from, to);
+        let (sender, receiver) = (state.members[from], &mut state.members[to]);
+        receiver.has_floor |= sender.has_floor;
+        if let Some(filled_by) = receiver.filled_by {
+            let had_closed = sender.has_closed && !self.has(Flaw::ForgetsWhatWasClosed);
+            (receiver.has_closed, receiver.is_late) =
+                (receiver.has_closed | had_closed, receiver.is_late | had_closed);
+            receiver.filled_by = Some(filled_by.with(Set::of(from)))
+                .filter(|filled_by| !filled_by.is_majority_of(VOTERS) && !self.has(Flaw::RecoversFromOne));
+            return;
+        }
+        if receiver.has_closed && (sender.has_closed || self.has(Flaw::CollectsBeforeClosing)) {
+            receiver.collected = receiver.collected.with(Set::of(from));
+        }
+        receiver.has_gate |= sender.has_gate || receiver.collected.with(Set::of(to)).is_majority_of(VOTERS);
+        receiver.has_closed |= receiver.has_gate || receiver.has_floor;
+        let vouches = (!receiver.is_late || self.has(Flaw::ConfirmsLate))
+            && (!sender.has_seen_burial || self.has(Flaw::ConfirmsWhatWasBuried));
+        if let Put::Waiting(vouchers) = state.put
             && from == 0
+            && vouches
         {
-            *reached = reached.with(Set::of(to));
-            if reached.is_majority_of(VOTERS) {
-                state.put = Put::Confirmed;
-            }
+            let vouchers = vouchers.with(Set::of(to));
+            state.put = if vouchers.is_majority_of(VOTERS) { Put::Confirmed } else { Put::Waiting(vouchers) };
         }
     }
 }
@@ -192,35 +180,22 @@ impl Model for Floors {
     type Action = Action;
 
     fn init_states(&self) -> Vec<State> {
-        let start = |ahead| State {
-            now: 0,
-            ahead,
-            members: Default::default(),
-            put: Put::Unwritten,
-            deleted: None,
-            has_restarted: false,
-            was_buried: false,
-        };
-        // Members 1 and 2 are alike.
-        [Set::default(), Set::of(0), Set::of(1)].map(start).into()
+        vec![State::default()]
     }
 
     fn actions(&self, state: &State, actions: &mut Vec<Action>) {
-        actions.extend((state.now < LAST_TICK).then_some(Action::Tick));
         for (at, member) in state.members.iter().enumerate().filter(|(_, member)| member.filled_by.is_none())
         {
-            // A later write could not be forgotten before the end.
-            if state.now <= 1 {
-                actions.extend((at == 0 && state.put == Put::Unwritten).then_some(Action::Put));
-                actions
-                    .extend((0..2).filter(|_| state.deleted.is_none()).map(|key| Action::Delete { at, key }));
-            }
+            // A member that has seen the higher stamp would date the put above it.
+            let is_behind = !member.has_closed && member.entries == [None; 2];
+            actions.extend((at == 0 && state.put == Put::Unwritten && is_behind).then_some(Action::Put));
+            actions.extend((0..2).filter(|_| state.deleted.is_none()).map(|key| Action::Delete { at, key }));
+            actions.extend(state.deleted.map(|_| Action::Close(at)));
             actions.extend((0..VOTERS).filter(|to| *to != at).map(|to| Action::Sync { from: at, to }));
             actions.extend((!state.has_restarted).then_some(Action::Restart(at)));
-            for (key, entry) in member.entries.iter().enumerate() {
-                if entry.is_some_and(|entry| entry.is_dead && self.may_forget(member, entry.version)) {
-                    actions.push(Action::Forget { at, key });
-                }
+            if member.has_gate || self.has(Flaw::Ungated) {
+                let dead = (0..2).filter(|key| member.entries[*key] > Some(Entry::Value));
+                actions.extend(dead.map(|key| Action::Forget { at, key }));
             }
         }
     }
@@ -228,37 +203,24 @@ impl Model for Floors {
     fn next_state(&self, state: &State, action: Action) -> Option<State> {
         let mut state = state.clone();
         match action {
-            Action::Tick => {
-                state.now += 1;
-                if matches!(state.put, Put::Waiting { until, .. } if state.now > until)
-                    && !self.has(Flaw::ConfirmsLate)
-                {
-                    state.put = Put::Unconfirmed;
-                }
-            }
             Action::Put => {
-                state.write(0, KEY, false);
-                state.put = Put::Waiting { until: state.now + ACK_TIMEOUT, reached: Set::of(0) };
+                (state.members[0].entries[KEY], state.put) = (Some(Entry::Value), Put::Waiting(Set::of(0)))
             }
             Action::Delete { at, key } => {
-                state.write(at, key, true);
-                state.deleted = Some(key);
+                (state.members[at].entries[key], state.deleted) = (Some(Entry::Delete), Some(key))
             }
+            Action::Close(at) => state.members[at].has_closed = true,
             Action::Sync { from, to } => self.sync(&mut state, from, to),
             Action::Forget { at, key } => {
                 let member = &mut state.members[at];
-                let version = member.entries[key].take().map(|entry| entry.version);
-                if key == KEY {
-                    member.forgotten = member.forgotten.max(version);
-                }
-                if !self.has(Flaw::NoFloor) {
-                    member.floor = member.floor.max(version);
-                }
+                member.entries[key] = None;
+                member.has_forgotten_the_key |= key == KEY;
+                member.has_floor |= !self.has(Flaw::NoFloor);
             }
             Action::Restart(at) => {
                 state.members[at] = Member { filled_by: Some(Set::default()), ..Member::default() };
                 state.has_restarted = true;
-                if at == 0 && matches!(state.put, Put::Waiting { .. }) {
+                if at == 0 && matches!(state.put, Put::Waiting(_)) {
                     state.put = Put::Unconfirmed;
                 }
             }
@@ -272,19 +234,17 @@ impl Model for Floors {
                 !(state.put == Put::Confirmed && state.was_buried && state.deleted != Some(KEY))
             }),
             Property::always(NOTHING_RETURNS, |_, state: &State| {
-                state.members.iter().all(|member| {
-                    member.entries[KEY]
-                        .is_none_or(|entry| entry.is_dead || Some(entry.version) > member.forgotten)
-                })
+                let has_it_back = |member: &Member| {
+                    member.has_forgotten_the_key && member.entries[KEY] == Some(Entry::Value)
+                };
+                !state.members.iter().any(has_it_back)
             }),
             Property::sometimes("a floor passes a confirmed write", |_, state: &State| {
-                let passes = |member: &Member| {
-                    member.entries[KEY].is_some_and(|entry| Some(entry.version) < member.floor)
-                };
+                let passes = |member: &Member| member.has_floor && member.entries[KEY] == Some(Entry::Value);
                 state.put == Put::Confirmed && state.members.iter().all(passes)
             }),
             Property::sometimes("the cut-off side pays", |_, state: &State| {
-                state.put == Put::Unconfirmed && state.was_buried && state.deleted != Some(KEY)
+                state.put != Put::Confirmed && state.was_buried && state.deleted != Some(KEY)
             }),
         ]
     }
@@ -300,11 +260,12 @@ fn each_flaw_in_the_gate_buries_a_confirmed_write() {
     use Flaw::*;
     for flaw in [
         Ungated,
-        MarginWithoutSkew,
-        MarginWithoutAckTimeout,
         ConfirmsLate,
+        ConfirmsWhatWasBuried,
+        CollectsBeforeClosing,
         CountsStreamsThatDoNotRelay,
-        FilledByOne,
+        RecoversFromOne,
+        ForgetsWhatWasClosed,
     ] {
         print!("{flaw:?}: ");
         assert!(breaks(Floors(Some(flaw)), CONFIRMED_STAYS));

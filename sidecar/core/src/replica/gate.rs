@@ -18,6 +18,8 @@ pub(crate) struct Gate {
     closed: Stamp,
     /// The highest stamp that has arrived late.
     late: Stamp,
+    /// The highest stamp of a value here that some member's floor has buried.
+    buried: Stamp,
     /// The highest gate that any member is known to need.
     wanted: Stamp,
     has_new_want: bool,
@@ -32,12 +34,13 @@ impl Gate {
     }
 
     pub fn at(stamp: Stamp) -> Self {
-        let (late, wanted) = Default::default();
+        let (late, buried, wanted) = Default::default();
         Self {
             shards: [stamp; SHARDS],
             whole: stamp,
             closed: stamp,
             late,
+            buried,
             wanted,
             has_new_want: false,
             stuck_at: None,
@@ -82,6 +85,14 @@ impl Gate {
     /// Whether all writes from this stamp on that are here came in time.
     pub fn is_in_time(&self, since: Stamp) -> bool {
         since > self.late
+    }
+
+    pub(super) fn note_burial(&mut self, stamp: Stamp) {
+        self.buried = self.buried.max(stamp);
+    }
+
+    pub fn has_buried_since(&self, since: Stamp) -> bool {
+        self.buried >= since
     }
 
     pub fn wanted(&self) -> Stamp {

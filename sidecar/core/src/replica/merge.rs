@@ -53,6 +53,10 @@ impl Replica {
         if entry.version.stamp <= self.gate.closed() && !vouched && is_a_write(&entry, held.as_ref()) {
             self.gate.note_arrival(entry.version.stamp);
         }
+        if entry.body == Body::Dead(Cause::Deleted) && held.is_some_and(|held| held.version == entry.version)
+        {
+            self.gate.note_burial(entry.version.stamp);
+        }
 
         let mut outcome = Outcome::Stored;
         // The disk tells each key's story in order, so nothing in it can be a stale copy.

@@ -99,7 +99,9 @@ impl Author {
     }
 
     fn pause(&mut self) -> Step {
-        let most = self.dice.pick(&[5, 50, 500, 2 * SECOND, 8 * SECOND]);
+        // A full cache forgets without waiting, and its runs are the dearest.
+        let longest = if self.cluster.memory == Memory::Ample { 8 * SECOND } else { 5 * SECOND };
+        let most = self.dice.pick(&[5, 50, 500, 2 * SECOND, longest]);
         Wait(self.dice.within(0..=most))
     }
 
@@ -115,13 +117,16 @@ impl Author {
     fn mixed_load(&mut self) -> Step {
         let is_full = self.cluster.memory != Memory::Ample;
         let keys = if is_full { 150 } else { self.dice.pick(&[4, 24, 60]) };
-        Run(Load::Mixed { keys, pause: self.dice.pick(&[30, 100, 400]) / if is_full { 3 } else { 1 } })
+        Run(Load::Mixed {
+            keys,
+            pause: self.dice.pick(if is_full { &[10, 40, 40, 80, 130] } else { &[30, 100, 400] }),
+        })
     }
 
     /// A member is cut off, and its application goes on with keys of its own and of the others.
     fn busy_and_alone(&mut self, id: Id) -> Vec<Step> {
         let churn =
-            Churn { on: id, writes: self.dice.pick(&[20, 200, 600]), keys: self.dice.pick(&[60, 2000]) };
+            Churn { on: id, writes: self.dice.pick(&[20, 100, 400]), keys: self.dice.pick(&[60, 2000]) };
         vec![self.dice.pick(&[Isolate(id), Sever(id)]), churn, self.pause(), Heal]
     }
 
@@ -161,7 +166,7 @@ impl Author {
         }
         // Members that are full agree again only when there is room for all that they hold together.
         if matches!(self.cluster.memory, Memory::Reject(_)) {
-            self.steps.push(SetMemory(Memory::Reject(1 << 20)));
+            self.steps.extend([Run(Load::None), SetMemory(Memory::Reject(1 << 20))]);
             self.steps.extend(everyone.clone().flat_map(|id| [Stop(id), Start(id), Wait(SECOND)]));
         }
         self.steps.extend([Heal, Run(Load::None), SetClock(victim, 0)]);

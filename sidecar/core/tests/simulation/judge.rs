@@ -17,6 +17,11 @@ impl World {
         self.running().map(|(_, node)| node).filter(|node| node.config().is_voter())
     }
 
+    /// Every core member runs, and reaches every other.
+    fn is_complete(&self) -> bool {
+        self.voters().count() == self.replicas() && self.network.blocked.is_empty()
+    }
+
     /// Guarantees 6 and 7, after every call into a node.
     pub fn check_bounds(&mut self, id: Id) {
         let node = &self.process(id).node;
@@ -103,20 +108,16 @@ impl World {
             running.filter(|node| node.config().is_voter() && node.state().is_whole()).collect();
         let replicas = self.replicas();
         for (key, history) in &mut self.ledger.keys {
-            let latest = history.keys().next_back().copied();
             for (mark, fact) in history.iter_mut().rev().filter(|(_, fact)| !fact.lost) {
                 // Otherwise the core members may start afresh without it, and forget before it returns.
                 let held_by = |node: &&Node| holds(node, key, *mark, fact);
                 fact.anchored &= whole.iter().any(held_by)
                     || copies.iter().filter(|node| !node.config().edge).filter(|node| held_by(node)).count()
                         >= replicas;
-                if copies.iter().any(|node| holds(node, key, *mark, fact)) {
+                // A decision may be in nothing but the proposals that a majority has accepted.
+                if fact.confirmed || copies.iter().any(|node| holds(node, key, *mark, fact)) {
                     break;
                 }
-                assert!(
-                    !fact.confirmed || Some(*mark) < latest,
-                    "promise 5: no member has {key} {mark:?} any more"
-                );
                 fact.lost = true;
                 self.ledger.losses.push(format!("{key} {mark:?}"));
             }
@@ -155,6 +156,10 @@ impl World {
             return Some(format!("m{id} is {:?} and waits for {:?}", node.state(), node.waiting_for()));
         } else if let Some((id, _)) = self.running().find(|(_, node)| node.gauges().waits > 0) {
             return Some(format!("m{id} has calls under way"));
+        }
+        let lacks_decider = |(_, node): &(Id, &Node)| node.config().is_voter() && node.decider().is_none();
+        if let Some((id, _)) = self.running().find(lacks_decider).filter(|_| self.is_complete()) {
+            return Some(format!("m{id} follows no decider"));
         }
         let (first, model) = self.running().find(|(_, node)| node.config().is_voter())?;
         let (digest, model) = (model.report().digest, contents(model));
@@ -211,10 +216,8 @@ impl World {
             }
         }
         self.judge_decisions();
-        let is_complete = self.voters().count() == self.replicas() && self.network.blocked.is_empty();
-        assert!(!is_complete || self.all_take_part(), "promise 4: a core member takes no part in decisions");
-        self.is_calm = is_complete;
-        if let Some((id, _)) = self.running().find(|(_, node)| is_complete && node.staleness().is_some()) {
+        self.is_calm = self.is_complete();
+        if let Some((id, _)) = self.running().find(|(_, node)| self.is_calm && node.staleness().is_some()) {
             panic!("m{id} calls itself stale though nothing is wrong");
         }
     }

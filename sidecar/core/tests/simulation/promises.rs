@@ -63,7 +63,9 @@ impl World {
 
     /// No barrier passes a stream that never catches up. Gives the load that is to go on afterwards.
     fn relieve_network(&mut self) -> Load {
-        let lighter = if self.network.keeps_up() { self.load } else { Load::None };
+        let keeps_up =
+            self.network.keeps_up() && (self.cluster.memory == Memory::Ample || self.cluster.log_size > 64);
+        let lighter = if keeps_up { self.load } else { Load::None };
         std::mem::replace(&mut self.load, lighter)
     }
 

@@ -189,7 +189,7 @@ fn conclude(waiter: Waiter, result: Result<(), String>, cluster: &Cluster, effec
     match waiter.client {
         Client::Application(ticket) => effects.event(Event::Acknowledged { ticket, result }),
         Client::Peer { connection, id, .. } if is_confirmed => {
-            let doubtful = cluster.config.is_voter() && !cluster.can_confirm(waiter.demand.since);
+            let doubtful = cluster.config.is_voter() && !waiter.is_vouched_here;
             let flushed = Frame::Flushed(wire::Flushed { id, doubtful });
             // A leaving voter goes as soon as it has this answer. So the answer queues behind our own
             // flushes, which that voter would otherwise never confirm.

@@ -48,6 +48,8 @@ pub struct Waiter {
     pub demand: Demand,
     position: Seq,
     deadline: Duration,
+    /// This member's own word for the writes counts. Others that arrive late afterwards do not change that.
+    pub is_vouched_here: bool,
     asked: BTreeSet<ConnectionId>,
     /// By name, so that a member which restarts and confirms again counts once.
     confirmed: BTreeMap<String, Confirmation>,
@@ -63,7 +65,15 @@ struct Confirmation {
 
 impl Waiter {
     pub fn new(client: Client, demand: Demand, position: Seq, deadline: Duration) -> Self {
-        Self { client, demand, position, deadline, asked: BTreeSet::new(), confirmed: BTreeMap::new() }
+        Self {
+            client,
+            demand,
+            position,
+            deadline,
+            is_vouched_here: false,
+            asked: BTreeSet::new(),
+            confirmed: BTreeMap::new(),
+        }
     }
 
     /// False if the peer was not asked.
@@ -95,6 +105,7 @@ impl Waiter {
         cluster: &Cluster,
         effects: &mut Effects,
     ) -> Option<Result<(), String>> {
+        self.is_vouched_here |= cluster.can_confirm(self.demand.since);
         if self.is_satisfied(positions, cluster) {
             return Some(Ok(()));
         } else if cluster.now() >= self.deadline || cluster.me.state == State::Left || self.is_late(cluster) {
@@ -149,16 +160,17 @@ impl Waiter {
     }
 
     /// How many voters are known to have the changes, this one included.
-    fn voters(&self, cluster: &Cluster) -> usize {
+    fn voters(&self) -> usize {
         let others =
             self.confirmed.values().filter(|confirmation| confirmation.is_voter && !confirmation.is_doubtful);
-        usize::from(cluster.can_confirm(self.demand.since)) + others.count()
+        usize::from(self.is_vouched_here) + others.count()
     }
 
     /// Whether a majority is asked for, of writes that a floor may have buried here already.
     fn is_late(&self, cluster: &Cluster) -> bool {
         let needs_majority = matches!(self.demand.reach, Reach::Quorum | Reach::All) && !self.relays(cluster);
-        needs_majority && !cluster.replica.gate.is_in_time(self.demand.since)
+        let (gate, since) = (&cluster.replica.gate, self.demand.since);
+        needs_majority && (gate.has_buried_since(since) || !(self.is_vouched_here || gate.is_in_time(since)))
     }
 
     /// Whether this member only passes on a voter's Flush. That voter sees to the majority.
@@ -169,7 +181,7 @@ impl Waiter {
 
     fn is_satisfied(&self, positions: Positions, cluster: &Cluster) -> bool {
         let (anyone, everyone) = (!self.confirmed.is_empty(), || self.awaited(cluster).next().is_none());
-        let has_majority = || Population::of(cluster).is_majority(self.voters(cluster));
+        let has_majority = || Population::of(cluster).is_majority(self.voters());
         match self.demand.reach {
             _ if matches!(self.client, Client::Departure) => {
                 everyone() && (anyone || may_leave_unconfirmed(positions, cluster))
@@ -199,7 +211,7 @@ impl Waiter {
             }
             Reach::Disk => "it is in memory, and not yet on the disk".into(),
             reach if reach == Reach::Quorum || silent.is_empty() => {
-                let (holders, population) = (self.voters(cluster), Population::of(cluster));
+                let (holders, population) = (self.voters(), Population::of(cluster));
                 let (voters, needed) = (population.voters(), population.majority());
                 format!("it is on {holders} of {voters} core members, and {needed} are needed")
             }
