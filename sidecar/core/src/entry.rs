@@ -70,6 +70,13 @@ pub struct Value<'a> {
 }
 
 impl Value<'_> {
+    /// Whether the bytes encode a hash, a set or the like. Its content type then begins with a zero, which no
+    /// application can give. Releases that do not know this are told that the entry is [`Cause::Withheld`].
+    #[inline]
+    pub fn is_collection(&self) -> bool {
+        matches!(self.content_type, Some([0, ..]))
+    }
+
     pub fn is_expired(&self, now: Millis) -> bool {
         self.deadline.is_some_and(|deadline| deadline <= now)
     }

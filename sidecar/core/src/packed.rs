@@ -7,6 +7,8 @@
 //! bytes  = length:varint data
 //! ```
 //! Integers are little-endian. Only a live entry has the parts in brackets, and it always has a value.
+//!
+//! A batch has its [collections](Value::is_collection) apart, and each of them as withheld among its entries.
 
 use bytes::{Buf, BufMut, Bytes};
 use prost::encoding::{decode_varint, encode_varint};
@@ -48,6 +50,7 @@ fn cause(tag: u8) -> Option<Cause> {
 #[derive(Debug)]
 pub struct Packer {
     bytes: Vec<u8>,
+    collections: Vec<u8>,
     count: usize,
     limit: usize,
     full_bytes: usize,
@@ -68,6 +71,7 @@ impl Packer {
     pub fn new(limit: usize) -> Self {
         Self {
             bytes: Vec::new(),
+            collections: Vec::new(),
             count: 0,
             limit,
             full_bytes: Self::FULL_BYTES,
@@ -83,7 +87,11 @@ impl Packer {
         Self { full_bytes: config.batch_bytes(), ..Self::new(limit) }
     }
 
-    pub fn push(&mut self, entry: Entry) {
+    pub fn push(&mut self, mut entry: Entry) {
+        if entry.body.value().is_some_and(|value| value.is_collection()) {
+            pack_entry(entry, &mut self.collections);
+            entry = entry.killed(Cause::Withheld);
+        }
         pack_entry(entry, &mut self.bytes);
         self.count += 1;
     }
@@ -108,7 +116,9 @@ impl Packer {
     }
 
     pub fn is_full(&self) -> bool {
-        self.count >= self.limit || self.bytes.len() + self.standings.len() + self.spared >= self.full_bytes
+        self.count >= self.limit
+            || self.bytes.len() + self.collections.len() + self.standings.len() + self.spared
+                >= self.full_bytes
     }
 
     pub fn finish(self) -> wire::Batch {
@@ -120,6 +130,8 @@ impl Packer {
             deltas: self.deltas,
             vouched: self.vouched,
             standings: self.standings.into(),
+            collections_checksum: if self.collections.is_empty() { 0 } else { xxh3_64(&self.collections) },
+            collections: self.collections.into(),
             ..wire::Batch::default()
         }
     }
@@ -163,13 +175,22 @@ pub enum Damage {
 
 /// The entries of a batch. A damaged batch yields none of them.
 pub fn unpack(batch: &wire::Batch) -> Result<Vec<Entry<'_>>, Damage> {
-    if xxh3_64(&batch.entries) != batch.checksum {
+    let mut collections = &batch.collections[..];
+    if xxh3_64(&batch.entries) != batch.checksum
+        || (!collections.is_empty() && xxh3_64(collections) != batch.collections_checksum)
+    {
         return Err(Damage::Checksum);
     }
     let mut rest = &batch.entries[..];
     let mut entries = Vec::with_capacity((batch.count as usize).min(rest.len() / SHORTEST_ENTRY));
     while !rest.is_empty() {
         entries.push(take_entry(&mut rest).ok_or(Damage::Malformed)?);
+    }
+    let mut places = entries.iter_mut();
+    while !collections.is_empty() {
+        let collection = take_entry(&mut collections).ok_or(Damage::Malformed)?;
+        *places.find(|entry| **entry == collection.killed(Cause::Withheld)).ok_or(Damage::Malformed)? =
+            collection;
     }
     Ok(entries)
 }

@@ -1,7 +1,8 @@
 //! Entries as a feed shows them.
 //!
 //! An eviction kills the version that it has, and must not do that in another cache. A sync shows it
-//! as GONE, which arrives as [`Cause::Withheld`] and so hides only what is older.
+//! as GONE, which arrives as [`Cause::Withheld`] and so hides only what is older. A collection is shown as GONE
+//! too, but with its value, so that a follower which knows no collections misses it.
 
 use bytes::Bytes;
 
@@ -31,22 +32,23 @@ impl Change {
 
     pub(super) fn with_value(entry: Entry) -> Self {
         let Some(value) = entry.body.value() else { return Self::bare(entry) };
+        let shown = if value.is_collection() { entry.killed(Cause::Withheld) } else { entry };
         Self {
             value: Bytes::copy_from_slice(value.bytes),
             content_type: value.content_type.map(Bytes::copy_from_slice),
             deadline: value.deadline.map(|deadline| deadline.0),
-            ..Self::bare(entry)
+            ..Self::bare(shown)
         }
     }
 
     /// `None` for a kind that this release does not know, and for what no application could have written.
     pub fn entry(&self) -> Option<Entry<'_>> {
         let content_type = self.content_type.as_deref();
+        let value = Value { bytes: &self.value, content_type, deadline: self.deadline.map(Millis) };
         let body = match self.kind() {
             Kind::Unspecified => return None,
-            Kind::Put => {
-                Body::Live(Value { bytes: &self.value, content_type, deadline: self.deadline.map(Millis) })
-            }
+            Kind::Put => Body::Live(value),
+            Kind::Gone if value.is_collection() => Body::Live(value),
             Kind::Delete => Body::Dead(Cause::Deleted),
             Kind::DeletePrefix => Body::DeadPrefix,
             Kind::Expired => Body::Dead(Cause::Expired),

@@ -161,6 +161,11 @@ pub enum Event {
     Close(ConnectionId),
     /// Write the log to the disk now, and flush it.
     SyncDisk,
+    /// A message that was published through another member.
+    Published {
+        channel: Bytes,
+        text: Bytes,
+    },
     /// The error says how far the writes have come.
     Acknowledged {
         ticket: Ticket,

@@ -53,6 +53,7 @@ mod atomic;
 mod durable;
 mod imports;
 mod lifecycle;
+mod messages;
 mod receive;
 mod report;
 mod routing;

@@ -85,6 +85,8 @@ impl Node {
                 self.replica.store.heed(&hints.keys, from_follower);
             }
 
+            Frame::Published(message) => self.take_published(connection, message),
+
             Frame::Open(open) => {
                 self.replication.take_open(connection, open, &self.replica, &mut self.effects)
             }

@@ -45,6 +45,25 @@ fn every_kind_of_entry_has_its_bytes() {
 }
 
 #[test]
+fn a_collection_is_withheld_from_a_reader_that_knows_none() {
+    let collection = Body::Live(Value { bytes: b"v", content_type: Some(b"\0h\x01"), deadline: None });
+    let batch = packed(collection);
+    assert_eq!(hex(&batch.collections), "100208070605040302010d0c0b0a016b030068010176");
+    assert_eq!(unpack(&batch), Ok(vec![entry(collection)]));
+    let older = wire::Batch { collections: Bytes::new(), ..batch.clone() };
+    assert_eq!(unpack(&older), Ok(vec![entry(Body::Dead(Cause::Withheld))]));
+    assert_eq!(unpack(&wire::Batch { collections_checksum: 1, ..batch }), Err(Damage::Checksum));
+}
+
+#[test]
+fn collections_and_messages_have_their_fields() {
+    let batch = wire::Batch { collections: "c".into(), collections_checksum: 1, ..Default::default() };
+    assert_eq!(hex(&batch.encode_to_vec()), "520163590100000000000000");
+    let message = wire::Published { channel: "c".into(), text: "t".into() };
+    assert_eq!(hex(&encode(Frame::Published(message))), "ca01060a0163120174");
+}
+
+#[test]
 fn a_batch_with_any_bit_flipped_or_cut_short_is_refused() {
     let whole = packed(Body::Live(FULL));
     for bit in 0..8 * whole.entries.len() {

@@ -172,6 +172,13 @@ impl Replication {
         self.stream(connection).map(|stream| stream.push_barrier(position, frame)).is_some()
     }
 
+    /// The bytes of published messages that wait in the stream to a peer.
+    pub fn waiting_messages(&self, connection: ConnectionId) -> usize {
+        self.exchange(connection)
+            .and_then(|exchange| exchange.stream.as_ref())
+            .map_or(0, Stream::waiting_messages)
+    }
+
     /// Takes back the barriers that have not been sent and that `unwanted` picks.
     pub fn withdraw_barriers(&mut self, unwanted: impl Fn(&Frame) -> bool) {
         self.streams().for_each(|stream| stream.withdraw(&unwanted));

@@ -52,6 +52,8 @@ pub(super) struct Stream {
     relayed: BTreeMap<WriterId, Duration>,
     relays_all_before: Seq,
     barriers: VecDeque<(Seq, Body)>,
+    /// The bytes of the published messages among them, which are never withdrawn.
+    waiting_messages: usize,
     batch_at: Duration,
     /// Alternates, so that neither a round nor the log holds up the other.
     round_goes_first: bool,
@@ -71,6 +73,10 @@ pub struct EndedStream {
     pub unsent: Vec<Body>,
 }
 
+fn message_bytes(frame: &Body) -> usize {
+    if let Body::Published(_) = frame { size_of::<Body>() + frame.encoded_len() } else { 0 }
+}
+
 impl Stream {
     pub fn new(replica: &Replica, resume: Option<Seq>, repair_at: Duration) -> Self {
         let cursor = resume.filter(|cursor| replica.can_resume(*cursor)).unwrap_or(replica.head());
@@ -82,6 +88,7 @@ impl Stream {
             relayed: BTreeMap::new(),
             relays_all_before: Seq(0),
             barriers: VecDeque::new(),
+            waiting_messages: 0,
             batch_at: Duration::ZERO,
             round_goes_first: false,
             round: None,
@@ -131,7 +138,12 @@ impl Stream {
 
     /// Sends a frame after every change before `position`.
     pub fn push_barrier(&mut self, position: Seq, frame: Body) {
+        self.waiting_messages += message_bytes(&frame);
         self.barriers.push_back((position, frame));
+    }
+
+    pub fn waiting_messages(&self) -> usize {
+        self.waiting_messages
     }
 
     /// Takes back the barriers that have not been sent and that `unwanted` picks.
@@ -185,6 +197,7 @@ impl Stream {
     fn poll_barrier(&mut self) -> Option<Body> {
         let (gapless, covered) = (self.is_gapless(), self.covered);
         let (_, mut frame) = self.barriers.pop_front_if(|(position, _)| gapless && *position <= covered)?;
+        self.waiting_messages -= message_bytes(&frame);
         if let Body::Fenced(fenced) = &mut frame {
             fenced.skipped = self.skipped.iter().map(|member| member.0).collect();
         }
