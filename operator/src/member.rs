@@ -188,9 +188,11 @@ pub fn has_feed_port(pod: &Spec) -> bool {
     pod.listener_on(FEED_PORT).is_none()
 }
 
-/// `COVEY_URL`, for the containers beside a member.
-pub fn url(http_port: u16) -> Named {
-    Named::variable("COVEY_URL", &format!("http://{}", loopback(http_port)))
+/// The variables that tell the containers beside a member where it listens.
+pub fn urls(http_port: u16, redis_port: Option<u16>) -> Vec<Named> {
+    let url = |name, scheme, port| Named::variable(name, &format!("{scheme}://{}", loopback(port)));
+    let redis = redis_port.map(|port| url("COVEY_REDIS_URL", "redis", port));
+    [url("COVEY_URL", "http", http_port)].into_iter().chain(redis).collect()
 }
 
 /// The program, a full store and full buffers, in whole MiB.

@@ -47,11 +47,10 @@ pub fn build(cache: &Cache, site: &Site) -> Result<Template, Invalid> {
     if pod.containers.is_empty() {
         pod.containers.push(member.container);
     } else {
-        let url = member::url(HTTP_PORT);
+        let urls = member::urls(HTTP_PORT, cache.spec.redis.enabled.then_some(member::REDIS_PORT));
         for container in pod.init_containers.iter_mut().chain(&mut pod.containers) {
-            if !url.is_in(&container.env) {
-                container.env.insert(0, url.clone());
-            }
+            let missing: Vec<_> = urls.iter().filter(|url| !url.is_in(&container.env)).cloned().collect();
+            container.env.splice(..0, missing);
         }
         member.make_sidecar();
         pod.init_containers.insert(mesh::after_proxy(pod), member.container);

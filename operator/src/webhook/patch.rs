@@ -37,10 +37,9 @@ pub fn complete(namespace: &str, name: &str, object: &Value) -> Result<Option<In
                          volume covey-tls, or let the pod's controller create the pod";
         return Err(Invalid::new("spec.initContainers", complaint));
     }
-    let port =
-        member.variable("COVEY_HTTP_LISTEN").and_then(|address| address.rsplit(':').next()?.parse().ok());
+    let port = |name| member.variable(name).and_then(|address| address.rsplit(':').next()?.parse().ok());
     let mut additions = Additions { object, operations: Vec::new() };
-    additions.give_url(&pod, port.unwrap_or(HTTP_PORT));
+    additions.give_urls(&pod, port("COVEY_HTTP_LISTEN").unwrap_or(HTTP_PORT), port("COVEY_RESP_LISTEN"));
     Ok(Some(Injection { patch: Patch(additions.operations), warnings: Vec::new() }))
 }
 
@@ -85,7 +84,7 @@ pub fn build(cache: &Cache, site: &Site, object: &Value) -> Result<Injection, In
     }
 
     let mut additions = Additions { object, operations: Vec::new() };
-    additions.give_url(&pod, options.ports.http);
+    additions.give_urls(&pod, options.ports.http, options.ports.redis);
     if let Some(resources) = resources::with_room(&pod, &member.container) {
         additions.set(&["spec", "resources"], resources);
     }
@@ -119,14 +118,18 @@ struct Additions<'a> {
 }
 
 impl Additions<'_> {
-    fn give_url(&mut self, pod: &Spec, http_port: u16) {
-        let url = member::url(http_port);
+    fn give_urls(&mut self, pod: &Spec, http_port: u16, redis_port: Option<u16>) {
+        let urls = member::urls(http_port, redis_port);
         for (list, containers) in [("initContainers", &pod.init_containers), ("containers", &pod.containers)]
         {
             for (index, container) in containers.iter().enumerate() {
-                if container.name != CONTAINER && !url.is_in(&container.env) {
-                    // First, so that the container's own variables can refer to it.
-                    self.insert(&["spec", list, &index.to_string(), "env"], "0", &[&url]);
+                if container.name != CONTAINER {
+                    let mut missing: Vec<_> = urls.iter().filter(|url| !url.is_in(&container.env)).collect();
+                    // Each goes first, so that the container's own variables can refer to it.
+                    if !container.env.is_empty() {
+                        missing.reverse();
+                    }
+                    self.insert(&["spec", list, &index.to_string(), "env"], "0", &missing);
                 }
             }
         }

@@ -60,6 +60,8 @@ fn annotations_reach_the_member_which_accepts_them() {
     assert_eq!((settings.role, settings.read_only), (Role::Edge, true));
     assert_eq!((settings.http_listen.port(), settings.resp_listen.unwrap().port()), (9000, 9001));
     assert_eq!(pod["spec"]["containers"][0]["env"][0]["value"], "http://127.0.0.1:9000");
+    let redis_url = json!({"name": "COVEY_REDIS_URL", "value": "redis://127.0.0.1:9001"});
+    assert_eq!(pod["spec"]["containers"][0]["env"][1], redis_url);
     let resources =
         json!({"requests": {"cpu": "10m", "memory": "1Gi"}, "limits": {"cpu": "500m", "memory": "1Gi"}});
     assert_eq!(member["resources"], resources);
