@@ -92,6 +92,7 @@ impl Member {
         tasks.spawn(tick(hub.clone()));
         tasks.spawn(cache.clone().keep_sessions());
         tasks.spawn(cache.clone().remember_members());
+        tasks.spawn(cache.clone().take_part_in_censuses());
         tasks.spawn(explain_waiting(hub.clone()));
         tasks.spawn(async move {
             while discovered.changed().await.is_ok() {

@@ -20,6 +20,6 @@ assert.deepEqual((await limit(reader)).flat(), [null, null, null, 2]);
 
 const found = await reader.scanStream({ match: "item:*", count: 100 }).toArray();
 assert.deepEqual(found.flat().sort(), keys.sort());
-await assert.rejects(reader.eval("return 1", 0), /unknown command 'eval'/);
+await assert.rejects(reader.xlen("stream"), /unknown command 'xlen'/);
 assert.equal(await reader.getdel("item:7"), "item:7");
 assert.deepEqual(await Promise.all([writer.quit(), reader.quit()]), ["OK", "OK"]);

@@ -22,7 +22,7 @@ for (const RESP of [2, 3]) {
   for await (const batch of reader.scanIterator({ MATCH: "item:*", TYPE: "string" })) found.push(...batch);
   assert.deepEqual(found.sort(), keys.sort());
   assert.equal(await reader.unlink(keys), 500);
-  await assert.rejects(reader.hSet("hash", "field", 1), /HSET/);
+  await assert.rejects(reader.xLen("stream"), /XLEN/);
   await Promise.all([writer.close(), reader.close()]);
 }
 

@@ -32,11 +32,11 @@ def check(protocol: int) -> None:
     assert sorted(reader.scan_iter("item:*")) == sorted(b"item:%d" % n for n in range(2000))
 
     try:
-        reader.lpush("list", 1)
+        reader.xlen("stream")
     except redis.ResponseError as error:
-        assert "LPUSH" in str(error)
+        assert "XLEN" in str(error)
     else:
-        raise AssertionError("LPUSH was accepted")
+        raise AssertionError("XLEN was accepted")
     assert reader.client_getname() in ("shop", b"shop")
     assert reader.info()[f"db{protocol}"]["keys"] == reader.dbsize() == 2006
     assert reader.config_get("databases") == {"databases": "16"}

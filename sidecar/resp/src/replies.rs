@@ -24,7 +24,7 @@ impl Replies {
         self.buffer.extend_from_slice(b"+OK\r\n");
     }
 
-    pub fn status(&mut self, word: &'static str) {
+    pub fn status(&mut self, word: &str) {
         self.line(b'+', word);
     }
 
@@ -49,6 +49,34 @@ impl Replies {
             Protocol::Resp2 => self.buffer.extend_from_slice(b"$-1\r\n"),
             Protocol::Resp3 => self.buffer.extend_from_slice(b"_\r\n"),
         }
+    }
+
+    /// The absence of a list, which RESP2 tells from that of a string.
+    pub fn null_array(&mut self) {
+        match self.protocol {
+            Protocol::Resp2 => self.buffer.extend_from_slice(b"*-1\r\n"),
+            Protocol::Resp3 => self.null(),
+        }
+    }
+
+    pub fn boolean(&mut self, truth: bool) {
+        match self.protocol {
+            Protocol::Resp2 => self.integer(u8::from(truth)),
+            Protocol::Resp3 => self.buffer.extend_from_slice(if truth { b"#t\r\n" } else { b"#f\r\n" }),
+        }
+    }
+
+    /// A float that has been spelled already.
+    pub fn double(&mut self, digits: &[u8]) {
+        match self.protocol {
+            Protocol::Resp2 => self.bulk(digits),
+            Protocol::Resp3 => [b",", digits, b"\r\n"].iter().for_each(|part| self.encoded(part)),
+        }
+    }
+
+    /// Replies that were encoded elsewhere, in this protocol.
+    pub fn encoded(&mut self, replies: &[u8]) {
+        self.buffer.extend_from_slice(replies);
     }
 
     pub fn bulk_or_null(&mut self, bytes: Option<impl AsRef<[u8]>>) {
@@ -76,9 +104,9 @@ impl Replies {
         header(&mut self.buffer, if self.protocol == Protocol::Resp3 { b'~' } else { b'*' }, len);
     }
 
-    /// Begins a message that answers no command. Only RESP3 has them.
+    /// Begins a message that answers no command. In RESP2 only a subscriber can tell it from a reply.
     pub fn push(&mut self, len: usize) {
-        header(&mut self.buffer, b'>', len);
+        header(&mut self.buffer, if self.protocol == Protocol::Resp3 { b'>' } else { b'*' }, len);
     }
 
     /// A name and a value must follow for each pair.

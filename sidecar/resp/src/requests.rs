@@ -101,8 +101,13 @@ impl Requests {
 
     /// Appends a copy of a request.
     pub fn push(&mut self, request: Request) {
-        crate::replies::header(&mut self.buffer, b'*', request.count());
-        request.words(0).for_each(|word| crate::replies::bulk(&mut self.buffer, word));
+        self.push_words(request.words(0));
+    }
+
+    /// Appends a request of these words.
+    pub fn push_words(&mut self, words: impl ExactSizeIterator<Item = impl AsRef<[u8]>>) {
+        crate::replies::header(&mut self.buffer, b'*', words.len());
+        words.for_each(|word| crate::replies::bulk(&mut self.buffer, word.as_ref()));
     }
 
     /// Where new input is to be appended. Requests that were popped are no longer in it.

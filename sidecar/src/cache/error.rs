@@ -62,6 +62,8 @@ pub enum Error {
     Overflow,
     #[error("the value is not JSON, so it cannot be patched; overwrite or delete the key")]
     NotJson,
+    #[error("the key holds a hash, a set or a list; change it through the Redis protocol, or overwrite it")]
+    WrongType,
     #[error("the patch cannot be read: {0}; send one JSON document")]
     BadPatch(String),
     #[error("the write was made, as version {0}, but ack={1} did not come in time; do not repeat it")]

@@ -6,7 +6,9 @@ pub mod atomic;
 mod background;
 mod bulk;
 mod error;
+pub mod jobs;
 mod lease;
+pub mod messages;
 mod missing;
 mod prefetch;
 mod read;
@@ -54,6 +56,8 @@ struct Shared {
     shutdown_timeout: Duration,
     links: Arc<Links>,
     tally: Tally,
+    broker: Arc<messages::Broker>,
+    workshop: Arc<jobs::Workshop>,
     sightings: missing::Sightings,
     watches: watch::Watches,
     down: session::Down,
@@ -64,8 +68,16 @@ struct Shared {
 impl Cache {
     pub fn new(hub: Arc<Hub>, settings: &Settings, budget: Budget) -> Self {
         let max_value_size = settings.max_value_size as usize;
-        hub.set_decider(atomic::Referee { max_value_size });
+        let broker = Arc::<messages::Broker>::default();
+        let workshop = jobs::Workshop::new(hub.store.clone(), broker.clone(), settings);
+        hub.set_decider(jobs::Foreman {
+            referee: atomic::Referee { max_value_size },
+            workshop: workshop.clone(),
+        });
+        hub.set_recipient(broker.clone());
         Self(Arc::new(Shared {
+            broker,
+            workshop,
             store: hub.store.clone(),
             links: Links::new(hub.clone(), settings, budget.clone()),
             hub,
@@ -143,7 +155,7 @@ impl Cache {
         self.0.hub.rejoin();
     }
 
-    fn check_ready(&self) -> Result<(), Error> {
+    pub fn check_ready(&self) -> Result<(), Error> {
         if self.is_ready() { Ok(()) } else { self.0.hub.between_changes(|entries| check_ready(entries)) }
     }
 }

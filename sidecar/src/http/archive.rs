@@ -5,6 +5,7 @@
 
 use std::io::{self, BufRead, BufReader, Read};
 
+use covey_commands::collection::{self, Kind};
 use covey_core::{Key, Millis, Space, Value};
 use serde::ser::{SerializeMap, Serializer};
 use serde::{Deserialize, Serialize};
@@ -35,6 +36,7 @@ struct Line {
     value: Option<String>,
     value_base64: Option<String>,
     content_type: Option<String>,
+    r#type: Option<String>,
     expires_at: Option<u64>,
     db: Option<u8>,
     #[serde(default)]
@@ -55,7 +57,9 @@ pub fn write_entry(out: &mut Vec<u8>, key: Key, value: Value) {
             let (Self(key, value), mut map) = (self, serializer.serialize_map(None)?);
             KEY.write(&mut map, key.name)?;
             VALUE.write(&mut map, value.bytes)?;
-            if let Some(content_type) = value.content_type {
+            if value.is_collection() {
+                map.serialize_entry("type", Kind::of(*value).name())?;
+            } else if let Some(content_type) = value.content_type {
                 map.serialize_entry("contentType", &String::from_utf8_lossy(content_type))?;
             }
             if let Some(deadline) = value.deadline {
@@ -198,6 +202,14 @@ impl<R: Read> Reader<R> {
     }
 }
 
+/// The content type of a collection.
+fn marker(name: &str, value: &[u8]) -> Result<String, String> {
+    let kind = Kind::named(name).ok_or("type must be hash, set, list or zset")?;
+    let marker = kind.marker().filter(|_| collection::is_sound(kind, value));
+    Ok(String::from_utf8_lossy(&marker.ok_or(format!("the value is not a {name} as export writes it"))?)
+        .into())
+}
+
 impl Line {
     fn into_entry(self) -> Result<Entry, String> {
         let key = KEY.read(self.key, self.key_base64)?;
@@ -206,6 +218,7 @@ impl Line {
         let content_type = self.content_type.filter(|text| !text.is_empty());
         json::check_content_type(content_type.as_deref().unwrap_or_default().as_bytes())
             .map_err(Problem::into_detail)?;
+        let content_type = self.r#type.map_or(Ok(content_type), |name| marker(&name, &value).map(Some))?;
         if self.db.is_some_and(|db| db >= Space::DATABASES) {
             return Err(format!("db must be below {}", Space::DATABASES));
         }

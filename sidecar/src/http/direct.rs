@@ -146,13 +146,13 @@ impl<'a> Plain<'a> {
     }
 }
 
-/// Declines a stale read, and a value for which the budget has no room, since only hyper's path can wait for it.
+/// Declines a stale read, a collection, and a value for which the budget has no room, since only hyper's path can wait for it.
 fn get(cache: &Cache, key: Key, output: &mut Output) -> Option<StatusCode> {
     if cache.staleness().is_some() {
         return None;
     }
     let hit = cache.read(key, |version, value| {
-        let fits = output.fits(LONGEST_HEAD + value.bytes.len());
+        let fits = !value.is_collection() && output.fits(LONGEST_HEAD + value.bytes.len());
         fits.then(|| write_hit(cache, key, version, value, &mut output.bytes))
     });
     if let Some(written) = hit.ok()? {

@@ -6,6 +6,7 @@ use std::io::Read;
 
 use axum::response::{IntoResponse, Response};
 use base64::prelude::{BASE64_STANDARD, Engine};
+use covey_commands::collection::{self, Kind};
 use covey_core::{MAX_CONTENT_TYPE_LEN, Millis, Value, Version};
 use http::header::CONTENT_TYPE;
 use serde::Serialize;
@@ -86,6 +87,11 @@ pub fn check_content_type(text: &[u8]) -> Result<&[u8], Problem> {
     Ok(text)
 }
 
+/// A value, or the JSON `document` that stands for it if it is a collection.
+pub fn readable<'a>(value: Value<'a>, document: Option<&'a [u8]>) -> Value<'a> {
+    document.map_or(value, |bytes| Value { bytes, content_type: Some(b"application/json"), ..value })
+}
+
 /// An entry as scans and batches show it.
 #[derive(Debug)]
 pub struct Shown<'a> {
@@ -109,6 +115,12 @@ impl Serialize for Shown<'_> {
         }
         map.serialize_entry("version", str::from_utf8(&self.version.hex()).unwrap_or_default())?;
         if let Some(value) = self.value {
+            if value.is_collection() {
+                map.serialize_entry("type", Kind::of(value).name())?;
+            }
+            let document =
+                collection::to_json(if self.with_bytes { value } else { Value { bytes: &[], ..value } });
+            let value = readable(value, document.as_deref());
             if let Some(content_type) = value.content_type {
                 map.serialize_entry("contentType", &String::from_utf8_lossy(content_type))?;
             }

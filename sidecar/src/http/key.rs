@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use axum::body::Body;
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
+use covey_commands::collection;
 use covey_core::{Key, Value, Version};
 use http::header::{
     ALLOW, CONTENT_LENGTH, CONTENT_SECURITY_POLICY, CONTENT_TYPE, ETAG, IF_MATCH, IF_NONE_MATCH,
@@ -161,6 +162,8 @@ async fn read(
             if cached.as_ref().is_some_and(|tags| tags.cover(version)) {
                 return Ok(Some((StatusCode::NOT_MODIFIED, Body::empty())));
             }
+            let document = collection::to_json(value);
+            let value = json::readable(value, document.as_deref());
             describe(value, &mut headers);
             let len = value.bytes.len();
             if !with_body {

@@ -113,6 +113,7 @@ impl From<cache::Error> for Problem {
             Unsupported => (StatusCode::SERVICE_UNAVAILABLE, "unsupported"),
             NotAnInteger | NotAFloat => (StatusCode::CONFLICT, "not-a-number"),
             Overflow => (StatusCode::CONFLICT, "overflow"),
+            WrongType => (StatusCode::CONFLICT, "wrong-type"),
             NotJson => (StatusCode::CONFLICT, "not-json"),
             BadPatch(_) => (StatusCode::BAD_REQUEST, "invalid"),
         };

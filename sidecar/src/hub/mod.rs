@@ -11,6 +11,7 @@ mod entries;
 mod journal;
 mod links;
 mod log;
+mod messages;
 mod requests;
 mod spans;
 
@@ -34,6 +35,7 @@ pub use entries::Entries;
 use journal::Journal;
 pub use links::Boards;
 pub use log::Log;
+pub use messages::Recipient;
 
 /// A frame for each of this many connections takes about as long as a request does.
 const FEW_CONNECTIONS: usize = 4;
@@ -49,6 +51,7 @@ struct Inner {
     /// The latest sampled write, and the head of the log at its time.
     traced: Option<(Seq, String)>,
     traced_requests: requests::Traced,
+    recipient: Option<Arc<dyn Recipient>>,
 }
 
 impl Inner {
@@ -109,6 +112,7 @@ impl Hub {
                 decisions,
                 journal,
                 traced: None,
+                recipient: None,
                 traced_requests,
             }),
             head: watch::Sender::default(),
@@ -212,6 +216,11 @@ impl Hub {
             Event::Dial { session: id, address } => _ = self.dials.send((inner.open(id), address)),
             Event::Close(id) => {
                 inner.connections.remove(&id).into_iter().for_each(|gone| gone.closed.cancel())
+            }
+            Event::Published { channel, text } => {
+                if let Some(recipient) = &inner.recipient {
+                    recipient.receive(&channel, &text);
+                }
             }
             Event::SyncDisk => self.wake_disk(),
             Event::Acknowledged { ticket, result } => {

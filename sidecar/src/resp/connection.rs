@@ -108,7 +108,7 @@ impl Connection {
             tokio::select! {
                 biased;
                 read = self.stream.read_buf(self.input.buffer()) => self.received(read?),
-                () = self.interpreter.invalidated() => {}
+                () = self.interpreter.news() => {}
                 () = &mut stopped => self.reading = false,
                 () = self.tidy.due(), if has_grown => self.shrink()?,
             }
@@ -146,7 +146,7 @@ impl Connection {
                     self.received(read?);
                     return Ok(());
                 }
-                () = self.interpreter.invalidated(), if !blocked => return Ok(()),
+                () = self.interpreter.news(), if !blocked => return Ok(()),
                 Some(()) = OptionFuture::from(chance) => return Ok(()),
                 () = sleep(GLANCE) => if is_starved || (crowded && self.interpreter.memory.has_waited_enough()) {
                     return Ok(());

@@ -3,6 +3,7 @@
 //! A command that finds no room for its reply goes on only to measure it. It is run again once there is
 //! room for the whole, so no connection waits while it holds half a reply.
 
+use covey_commands::Reply;
 use covey_resp::Replies;
 use tokio::time::Instant;
 
@@ -30,12 +31,26 @@ impl Memory {
     /// Writes a key or a value, or notes that it is lacking.
     #[inline]
     pub fn bulk(&mut self, out: &mut Replies, bytes: &[u8]) {
-        let len = bytes.len() + FRAMING;
-        if self.lacking == 0 && (len <= out.spare() || self.reserve(out, len.max(out.footprint() / 2))) {
+        if self.make_room(out, bytes.len() + FRAMING) {
             out.bulk(bytes);
         } else {
             self.lacking += Replies::bulk_len(bytes);
         }
+    }
+
+    /// The same for a whole reply.
+    pub fn reply(&mut self, out: &mut Replies, reply: &Reply) {
+        let len = reply.size();
+        if self.make_room(out, len) {
+            reply.encode(out);
+        } else {
+            self.lacking += len;
+        }
+    }
+
+    #[inline]
+    fn make_room(&mut self, out: &mut Replies, len: usize) -> bool {
+        self.lacking == 0 && (len <= out.spare() || self.reserve(out, len.max(out.footprint() / 2)))
     }
 
     /// Exchanges an empty buffer for one that has room for a reply of `len` bytes, unless the budget has none.

@@ -4,8 +4,10 @@
 //! what each one means. Plain reads and writes allocate nothing and await nothing.
 
 mod arguments;
+mod calls;
 mod commands;
 mod connection;
+mod events;
 mod gate;
 mod interpreter;
 mod memory;
@@ -25,6 +27,7 @@ use covey_config::Settings;
 use covey_resp::Limits;
 
 use crate::cache::Cache;
+use events::Events;
 pub use gate::Gate;
 use memory::BUFFER;
 use tracking::Tracker;
@@ -44,6 +47,8 @@ pub struct Front {
     limits: Limits,
     longest_reply: usize,
     tracker: Arc<Tracker>,
+    events: Events,
+    calls: calls::Calls,
     settings: Settings,
     address: SocketAddr,
     started: Instant,
@@ -62,6 +67,8 @@ impl Front {
                 (memory >> 10).max(FEWEST_TRACKED),
                 traffic.tracking.clone(),
             ),
+            events: Events::default(),
+            calls: calls::Calls::default(),
             cache,
             gate,
             traffic,
@@ -70,6 +77,10 @@ impl Front {
             started: Instant::now(),
             accepted: AtomicU64::new(0),
         }
+    }
+
+    fn has_given(&self, id: ClientId) -> bool {
+        (1..=self.accepted.load(Ordering::Relaxed)).contains(&id.0)
     }
 
     fn next_id(&self) -> ClientId {

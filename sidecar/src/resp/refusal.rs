@@ -1,11 +1,13 @@
 //! Why a command failed, in the words of Redis: clients act on the first word, and some on more.
 
+pub use covey_commands::arguments::quote;
 use covey_resp::ProtocolError;
 
 use crate::cache::Error;
+use crate::cache::jobs::Failure;
 
-/// How much of a client's word an error repeats.
-const LONGEST_QUOTE: usize = 128;
+/// Clients send these to learn what a server is, and go on only if the error is that of a Redis without them.
+const PROBES: [&str; 3] = ["sentinel", "waitaof", "readonly"];
 
 #[derive(Debug, thiserror::Error)]
 pub enum Refusal {
@@ -13,20 +15,20 @@ pub enum Refusal {
     Words(&'static str),
     #[error("ERR syntax error")]
     Syntax,
-    #[error("ERR value is not an integer or out of range")]
-    NotInteger,
-    #[error("ERR value is not a valid float")]
-    NotFloat,
     #[error("ERR Syntax error in HELLO option '{0}'")]
     HelloOption(String),
-    #[error("ERR invalid expire time in '{0}' command")]
-    ExpireTime(String),
     #[error("ERR Unsupported option {0}")]
     Option(String),
     #[error("ERR wrong number of arguments for '{0}' command")]
     Arity(String),
-    #[error("ERR unknown command '{0}'; COMMAND LIST shows the ones that Covey supports")]
-    Command(String),
+    #[error("{} unknown command '{}'; COMMAND LIST shows the ones that Covey supports", unknown_word(.0), .0)]
+    Unknown(String),
+    #[error(
+        "ERR Can't execute '{0}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context"
+    )]
+    Subscribed(&'static str),
+    #[error("EXECABORT after WATCH a transaction may hold only commands on keys, scripts and PUBLISH")]
+    Unwatchable,
     #[error("ERR unknown subcommand '{1}' of '{0}'; Covey does not support it")]
     Subcommand(&'static str, String),
     #[error("ERR the reply would be longer than {0} bytes; ask for fewer keys at a time")]
@@ -45,6 +47,10 @@ pub enum Refusal {
     Aborted,
     #[error("{} {}", error_word(.0), .0)]
     Cache(#[from] Error),
+    #[error("{} {}", failure_word(.0), .0)]
+    Job(#[from] Failure),
+    #[error(transparent)]
+    Command(#[from] covey_commands::Error),
 }
 
 impl Refusal {
@@ -70,7 +76,16 @@ fn error_word(error: &Error) -> &'static str {
     }
 }
 
-/// A client's word, fit to be shown in an error.
-pub fn quote(word: &[u8]) -> String {
-    word[..word.len().min(LONGEST_QUOTE)].escape_ascii().to_string()
+fn failure_word(failure: &Failure) -> &'static str {
+    match failure {
+        Failure::Cache(error) => error_word(error),
+        Failure::OlderMember(_) => "UPGRADING",
+        Failure::Exceeded(_) => "LIMIT",
+        Failure::Contended => "TRYAGAIN",
+    }
+}
+
+/// Some clients turn an `ERR` into a value such as `false`, and the application would never know.
+fn unknown_word(command: &str) -> &'static str {
+    if PROBES.iter().any(|probe| probe.eq_ignore_ascii_case(command)) { "ERR" } else { "UNSUPPORTED" }
 }

@@ -43,7 +43,15 @@ async fn install(language: &str, steps: &[&[&str]]) -> Result<PathBuf> {
 }
 
 async fn against_two_members(directory: &Path, program: impl AsRef<Path>, arguments: &[&str]) -> Result<()> {
-    let servers = Server::pair(&[]).await?;
+    against(Server::pair(&[]).await?, directory, program, arguments).await
+}
+
+async fn against(
+    servers: [Server; 2],
+    directory: &Path,
+    program: impl AsRef<Path>,
+    arguments: &[&str],
+) -> Result<()> {
     let ports = servers.each_ref().map(|server| server.address().port().to_string());
     run(directory, program, &[arguments, &[&ports[0], &ports[1]]].concat()).await?;
     for server in &servers {
@@ -100,6 +108,40 @@ async fn node_redis_works_with_its_client_side_cache() -> Result<()> {
 #[ignore = "needs node and its package registry"]
 async fn ioredis_works() -> Result<()> {
     node("ioredis.js").await
+}
+
+#[tokio::test]
+#[ignore = "needs python3 and its package registry"]
+async fn locks_counters_and_limits_hold_in_redis_py_django_redis_and_flask_limiter() -> Result<()> {
+    python("coordination.py").await
+}
+
+#[tokio::test]
+#[ignore = "needs node and its package registry"]
+async fn rate_limiter_flexible_and_socket_io_work() -> Result<()> {
+    node("coordination.js").await
+}
+
+#[tokio::test]
+#[ignore = "needs Debian's packages of Laravel and Symfony"]
+async fn laravel_and_symfony_work() -> Result<()> {
+    for flags in [&[][..], &["--when-full=reject"]] {
+        against(Server::pair(flags).await?, &in_repository("e2e/clients/php"), "php", &["frameworks.php"])
+            .await?;
+    }
+    Ok(())
+}
+
+#[tokio::test]
+#[ignore = "needs maven and its package registry"]
+async fn redisson_and_spring_session_work() -> Result<()> {
+    let fetch = "org.apache.maven.plugins:maven-dependency-plugin:3.8.1:copy-dependencies";
+    let steps: [&[&str]; _] = [
+        &["rm", "-rf", "lib"],
+        &["mvn", "--quiet", "--batch-mode", fetch, "-DoutputDirectory=lib"],
+        &["javac", "-Xlint:all,-classfile", "-Werror", "-proc:none", "-cp", "lib/*", "Frameworks.java"],
+    ];
+    against_two_members(&install("java", &steps).await?, "java", &["-cp", ".:lib/*", "Frameworks"]).await
 }
 
 #[tokio::test]

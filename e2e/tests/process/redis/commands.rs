@@ -106,7 +106,9 @@ async fn a_scan_may_change_members_and_shows_each_lasting_key_once() -> Result<(
         }
     }
     assert_eq!((seen.len(), BTreeSet::from_iter(&seen).len()), (3000, 3000));
-    connections[0].play("SCAN 18446744073709551615 MATCH none => [0 []]\nSCAN 0 TYPE hash => [0 []]").await
+    connections[0]
+        .play("SCAN 18446744073709551615 MATCH none => [0 []]\nSCAN 0 TYPE hash COUNT 1000000 => [0 []]")
+        .await
 }
 
 #[tokio::test]
@@ -126,7 +128,8 @@ async fn refusals_use_the_words_that_clients_know() -> Result<()> {
     let (mut client, long_key) = (server.connect().await?, "k".repeat(5000));
     client
         .play(&format!(
-            "LPUSH list a => -ERR unknown command 'LPUSH'…
+            "BLPOP list 0 => -UNSUPPORTED unknown command 'BLPOP'…
+            SENTINEL MASTERS => -ERR unknown command…
             CLUSTER SLOTS => -ERR This instance has cluster support disabled
             CLIENT KILL x => -ERR unknown subcommand 'KILL'…
             FUNCTION FLUSH ASYNC => +OK
@@ -177,7 +180,7 @@ async fn the_member_describes_itself_as_redis_does() -> Result<()> {
         CLIENT INFO => txt:id=1 name=app db=0 resp=3 lib-name=lib …
         INFO => txt:# Server…redis_version:7.4.0…covey_version:{}…role:master…
         CONFIG GET MAXMEM* nothing => %[maxmemory 67108864 maxmemory-policy allkeys-lru]
-        COMMAND INFO mset lpush => [[mset :-3 ~[+write] :1 :-1 :2 ~[] ~[] ~[] ~[]] nil]
+        COMMAND INFO mset blpop => [[mset :-3 ~[+write] :1 :-1 :2 ~[] ~[] ~[] ~[]] nil]
         COMMAND => [[get :2 …
         TIME => [1…",
         env!("CARGO_PKG_VERSION")
@@ -185,7 +188,11 @@ async fn the_member_describes_itself_as_redis_does() -> Result<()> {
     server.connect().await?.play(&script).await?;
     assert_eq!(server.member.metric("covey_resp_commands_total").await?, 11.0);
     assert_eq!(server.member.metric("covey_resp_errors_total").await?, 1.0);
-    Ok(())
+    server
+        .connect()
+        .await?
+        .play("INFO commandstats => …cmdstat_client:calls=4,usec=…cmdstat_time:calls=1,…")
+        .await
 }
 
 #[tokio::test]

@@ -50,7 +50,7 @@ async fn inline_commands_work_but_not_in_the_body_of_a_web_request() -> Result<(
         let mut page = server.connect().await?;
         page.write(format!("{head}\r\nSET k page\r\n")).await?;
         for _ in head.lines() {
-            page.expect("-ERR unknown command…").await?;
+            page.expect("-UNSUPPORTED unknown command…").await?;
         }
         page.ends().await?;
     }

@@ -1,10 +1,14 @@
 //! The Redis protocol.
 
 mod clients;
+mod collections;
 mod commands;
 mod connections;
 mod differential;
+mod messages;
+mod scripts;
 mod tracking;
+mod transactions;
 pub mod wire;
 
 use std::net::SocketAddr;
@@ -13,6 +17,7 @@ use anyhow::Result;
 use covey_e2e::group;
 use covey_e2e::member::Member;
 use covey_e2e::port::Port;
+use covey_e2e::wait::until;
 
 use wire::Connection;
 
@@ -44,6 +49,12 @@ impl Server {
 
     fn address(&self) -> SocketAddr {
         self.port.address()
+    }
+
+    /// Waits until a command gets this reply.
+    async fn gives(&self, command: &str, reply: &str) -> Result<()> {
+        let script = format!("{command} => {reply}");
+        until(&script, || async { self.connect().await?.play(&script).await.map(|()| true) }).await
     }
 
     async fn connect(&self) -> Result<Connection> {

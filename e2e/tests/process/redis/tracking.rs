@@ -174,3 +174,17 @@ async fn a_cache_that_obeys_the_messages_ends_up_right_however_reads_and_writes_
     let series = "covey_resp_tracking_connections";
     until("tracking to end", || async { Ok(a.member.metric(series).await? == 0.0) }).await
 }
+
+#[tokio::test]
+async fn invalidations_can_be_redirected_to_a_subscriber_in_resp2() -> Result<()> {
+    let [a, b] = Server::pair(&[]).await?;
+    let (mut listener, mut reader) = (a.connect().await?, a.connect().await?);
+    let id = listener.ask("CLIENT ID").await?.to_string();
+    listener.play("SUBSCRIBE __redis__:invalidate => [subscribe …").await?;
+    reader.play("CLIENT TRACKING ON REDIRECT 99 => -ERR The client ID…").await?;
+    reader.play(&format!("CLIENT TRACKING ON REDIRECT {} => +OK\nHGET user name => nil", &id[1..])).await?;
+    b.connect().await?.play("HSET user name Ada => :1").await?;
+    listener.expect("[message __redis__:invalidate [user]]").await?;
+    reader.play("FLUSHALL => +OK").await?;
+    listener.expect("[message __redis__:invalidate nil]").await
+}

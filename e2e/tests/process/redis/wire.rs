@@ -27,7 +27,7 @@ impl Reply {
 impl fmt::Display for Reply {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match self {
-            Self::Line(line) if line == "_" || line == "$-1" => f.write_str("nil"),
+            Self::Line(line) if ["_", "$-1", "*-1"].contains(&line.as_str()) => f.write_str("nil"),
             Self::Line(text) | Self::Text(text) => f.write_str(text),
             Self::List(marker, items) => {
                 let items: Vec<_> = items.iter().map(Self::to_string).collect();
@@ -37,9 +37,18 @@ impl fmt::Display for Reply {
     }
 }
 
-/// A command whose words are separated by single spaces.
+/// Text with spaces, as one word of a command.
+pub fn word(text: &str) -> String {
+    text.replace(char::is_whitespace, "·")
+}
+
+/// A command whose words are separated by single spaces. Within a word, `·` stands for a space.
 pub fn encode(command: &str) -> String {
-    let words: Vec<_> = command.split(' ').map(|word| format!("${}\r\n{word}\r\n", word.len())).collect();
+    let words: Vec<_> = command
+        .split(' ')
+        .map(|word| word.replace('·', " "))
+        .map(|word| format!("${}\r\n{word}\r\n", word.len()))
+        .collect();
     format!("*{}\r\n{}", words.len(), words.concat())
 }
 
@@ -116,7 +125,7 @@ impl Connection {
                 }
                 Ok(Reply::List(marker, items))
             }
-            (Some('+' | '-' | ':' | '_' | '$'), _) => Ok(Reply::Line(line.into())),
+            (Some('+' | '-' | ':' | '_' | '$' | '*' | ',' | '#'), _) => Ok(Reply::Line(line.into())),
             _ => bail!("not a reply: {line}"),
         }
     }

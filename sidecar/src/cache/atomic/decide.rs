@@ -4,13 +4,14 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use covey_commands::number::{self, BadSum};
 use covey_core::{
     Current, Decider, Decision, Editor, Key, MAX_CONTENT_TYPE_LEN, Millis, Transaction, Version, Write,
 };
 use prost::Message;
 
+use super::merge;
 use super::wire::{Action, Content, ExpireIf, Lifetime, Operation, Previous, Reply, Test, Verdict, Versions};
-use super::{merge, number};
 use crate::cache::records::LEASES;
 
 #[derive(Debug)]
@@ -72,7 +73,11 @@ fn judge(
     let action = operation.action.ok_or(Verdict::Unsupported)?;
     let tests: Option<Vec<_>> = operation.conditions.into_iter().map(|condition| condition.test).collect();
     let tests = tests.ok_or(Verdict::Unsupported)?;
-    if operation.return_previous {
+    let reads_value = operation.return_previous
+        || !matches!(action, Action::Put(_) | Action::Delete(()) | Action::Expire(_));
+    if reads_value && current.value.is_some_and(|value| value.is_collection()) {
+        return Err(Verdict::WrongType);
+    } else if operation.return_previous {
         reply.previous = current.version.zip(current.value).map(|(at, value)| Previous::copy(at, value));
     }
     if !tests.iter().all(|test| holds(test, current)) {
@@ -133,8 +138,14 @@ fn perform(
     Ok(match (action, current.value) {
         (Action::Put(Content { bytes, content_type }), _) => Write::Put { bytes, content_type, deadline },
         (Action::Delete(()), _) => Write::Delete,
-        (Action::Increment(by), _) => put(number::add_integer(held.unwrap_or(b"0"), by)?.into()),
-        (Action::IncrementFloat(by), _) => put(number::add_float(held.unwrap_or(b"0"), by)?.into()),
+        (Action::Increment(by), _) => {
+            let sum = number::add_integer(held.unwrap_or(b"0"), by);
+            put(sum.map_err(|bad| refusal(bad, Verdict::NotAnInteger))?.to_string().into())
+        }
+        (Action::IncrementFloat(by), _) => {
+            let sum = number::add_float(held.unwrap_or(b"0"), by);
+            put(sum.map_err(|bad| refusal(bad, Verdict::NotAFloat))?.into())
+        }
         (Action::Append(tail), None) => put(tail),
         (Action::Append(tail), Some(held)) => extended(held.bytes, &tail),
         (Action::MergePatch(patch), None) => Write::Put {
@@ -172,10 +183,14 @@ fn holds(test: &Test, current: Current) -> bool {
     }
 }
 
-fn allows(rule: ExpireIf, old: Option<Millis>, new: Option<Millis>) -> bool {
-    let end = |deadline: Option<Millis>| (deadline.is_none(), deadline);
-    (!rule.lasting || old.is_none())
-        && (!rule.expiring || old.is_some())
-        && (!rule.later || end(new) > end(old))
-        && (!rule.sooner || end(new) < end(old))
+fn refusal(bad: BadSum, not_a_number: Verdict) -> Verdict {
+    if bad == BadSum::Overflow { Verdict::Overflow } else { not_a_number }
+}
+
+fn allows(
+    ExpireIf { lasting, expiring, later, sooner }: ExpireIf,
+    old: Option<Millis>,
+    new: Option<Millis>,
+) -> bool {
+    super::ExpireIf { lasting, expiring, later, sooner }.allows(old, new)
 }

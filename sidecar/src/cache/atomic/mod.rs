@@ -5,7 +5,6 @@
 
 mod decide;
 mod merge;
-mod number;
 #[cfg(test)]
 mod tests;
 mod wire;
@@ -13,11 +12,11 @@ mod wire;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
+use covey_commands::arguments::ExpireIf;
 use covey_core::{Ack, Key, Millis, Version};
 use prost::Message;
 
 pub(super) use decide::Referee;
-pub use number::parse_float;
 
 use super::{Cache, Error, Expiry, Item, Put, check_key};
 use crate::budget::{Share, Use};
@@ -55,15 +54,6 @@ pub enum Action<'a> {
     MergePatch(&'a [u8]),
     /// Gives a value another lifetime. One that is already over deletes the key.
     Expire(Expiry, ExpireIf),
-}
-
-/// Every flag that is set must hold. A value without a deadline counts as expiring last.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct ExpireIf {
-    pub lasting: bool,
-    pub expiring: bool,
-    pub later: bool,
-    pub sooner: bool,
 }
 
 /// An action, and the terms on which it is taken.

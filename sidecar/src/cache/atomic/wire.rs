@@ -143,6 +143,7 @@ pub enum Verdict {
     Overflow = 5,
     NotJson = 6,
     TooLarge = 7,
+    WrongType = 8,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -243,6 +244,7 @@ impl Reply {
             Verdict::NotAnInteger => return Err(Error::NotAnInteger),
             Verdict::NotAFloat => return Err(Error::NotAFloat),
             Verdict::Overflow => return Err(Error::Overflow),
+            Verdict::WrongType => return Err(Error::WrongType),
             Verdict::NotJson => return Err(Error::NotJson),
             Verdict::TooLarge => return Err(Error::ValueTooLarge { len, limit: self.limit as usize }),
         };

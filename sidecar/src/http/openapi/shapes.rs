@@ -47,6 +47,9 @@ pub struct Item {
 #[derive(ToSchema)]
 #[schema(rename_all = "camelCase")]
 pub struct Contents {
+    /// Present for a collection, whose value is then a JSON document: `hash`, `set`, `list` or `zset`
+    #[schema(nullable = false)]
+    r#type: Option<String>,
     #[schema(nullable = false)]
     content_type: Option<String>,
     /// The milliseconds left, if the key expires

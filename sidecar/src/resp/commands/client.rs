@@ -5,7 +5,8 @@ use covey_resp::{Protocol, Request};
 
 use super::Done;
 use crate::cache::Error;
-use crate::resp::arguments::{Keyword, misfit};
+use crate::resp::ClientId;
+use crate::resp::arguments::{Keyword, integer, misfit};
 use crate::resp::interpreter::Interpreter;
 use crate::resp::refusal::{Refusal, quote};
 use crate::resp::tracking::Mode;
@@ -68,6 +69,7 @@ struct Options<'a> {
     opt_in: bool,
     opt_out: bool,
     no_loop: bool,
+    redirect: Option<ClientId>,
     prefixes: Vec<&'a [u8]>,
 }
 
@@ -81,7 +83,10 @@ impl<'a> Options<'a> {
                 b"optout" => options.opt_out = true,
                 b"noloop" => options.no_loop = true,
                 b"prefix" => options.prefixes.push(words.next().ok_or(Refusal::Syntax)?),
-                b"redirect" => return Err(Refusal::Words("REDIRECT is not supported; use RESP3 (HELLO 3)")),
+                b"redirect" => {
+                    let id = integer(words.next().ok_or(Refusal::Syntax)?)?;
+                    options.redirect = Some(ClientId(id.try_into().unwrap_or(0)));
+                }
                 _ => return Err(Refusal::Syntax),
             }
         }
@@ -114,9 +119,11 @@ fn tracking(interpreter: &mut Interpreter, request: Request) -> Done {
 
 fn start_tracking(interpreter: &mut Interpreter, mut options: Options) -> Done {
     let (mode, current) = (options.mode()?, interpreter.tracking.as_ref());
-    if interpreter.out.protocol != Protocol::Resp3 {
+    if options.redirect.is_some_and(|id| !interpreter.front.has_given(id)) {
+        return Err(Refusal::Words("The client ID you want redirect to does not exist"));
+    } else if interpreter.out.protocol != Protocol::Resp3 && options.redirect.is_none() {
         // Redis would accept, and the client would cache for ever.
-        return Err(Refusal::Words("RESP2 cannot carry invalidations; send HELLO 3 first"));
+        return Err(Refusal::Words("RESP2 cannot carry invalidations; send HELLO 3 first, or give REDIRECT"));
     } else if current.is_some_and(|tracking| tracking.mode != mode) {
         return Err(Refusal::Words("You can't switch modes before disabling tracking for this client"));
     } else if current.map_or(0, |tracking| tracking.prefixes().len()) + options.prefixes.len() > MOST_PREFIXES
@@ -134,7 +141,7 @@ fn start_tracking(interpreter: &mut Interpreter, mut options: Options) -> Done {
         interpreter.tracking.take_if(|_| is_new);
         return Err(Refusal::Words("there is no memory for these prefixes; use fewer and shorter ones"));
     }
-    tracking.no_loop = options.no_loop;
+    (tracking.no_loop, tracking.redirect) = (options.no_loop, options.redirect);
     Ok(())
 }
 

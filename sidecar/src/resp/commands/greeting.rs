@@ -31,7 +31,7 @@ pub fn hello(interpreter: &mut Interpreter, request: Request) -> Done {
     } else if !interpreter.is_admitted {
         return Err(Refusal::Unauthenticated);
     }
-    if protocol == Protocol::Resp2 && interpreter.tracking.is_some() {
+    if protocol == Protocol::Resp2 && interpreter.tracking.as_ref().is_some_and(|it| it.redirect.is_none()) {
         return Err(Refusal::Words("RESP2 cannot carry invalidations; send CLIENT TRACKING OFF first"));
     }
     if let Some(name) = new_name {
@@ -69,6 +69,11 @@ pub fn select(interpreter: &mut Interpreter, request: Request) -> Done {
 
 pub fn ping(interpreter: &mut Interpreter, request: Request) -> Done {
     match request.count() {
+        1 | 2 if interpreter.only_listens() => {
+            interpreter.out.array(2);
+            interpreter.out.bulk("pong");
+            interpreter.out.bulk(request.get(1).unwrap_or_default());
+        }
         1 => interpreter.out.status("PONG"),
         2 => interpreter.out.bulk(&request[1]),
         _ => return Err(Refusal::Arity("ping".into())),
@@ -83,6 +88,7 @@ pub fn echo(interpreter: &mut Interpreter, request: Request) -> Done {
 
 pub fn reset(interpreter: &mut Interpreter, _: Request) -> Done {
     (interpreter.transaction, interpreter.tracking) = (None, None);
+    (interpreter.subscriber, interpreter.watches) = Default::default();
     (interpreter.space, interpreter.identity) = (Space::DEFAULT, Identity::default());
     interpreter.is_admitted = interpreter.front.gate.is_open_to(interpreter.loopback);
     interpreter.out.protocol = Protocol::Resp2;

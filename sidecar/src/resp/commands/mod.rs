@@ -1,16 +1,23 @@
-//! Every command that is known: its name, how many words it takes, its keys, and what runs it.
+//! Every command that is known, and how this front runs it.
 //!
+//! Commands on keys are defined in `covey-commands`. The most frequent have a *shortcut* here, which allocates
+//! nothing or which members of every release can decide. The rest concern the connection or the member.
 //! A command runs only once its number of words is right, so it may index those that it requires.
 
 mod client;
 mod expiry;
 mod greeting;
 mod keys;
+mod messages;
 mod replicas;
 mod report;
 mod strings;
 mod transaction;
 
+use std::sync::LazyLock;
+
+use covey_commands::arguments::Names;
+use covey_commands::{Effect, Keys};
 use covey_resp::Request;
 
 use super::arguments::Time;
@@ -18,9 +25,11 @@ use super::interpreter::Interpreter;
 use super::refusal::Refusal;
 use super::waits::Proposal;
 use crate::cache::Expiry;
+use crate::cache::messages::Topic;
 pub use client::Identity;
+pub use messages::send_messages;
 pub use strings::get;
-pub use transaction::{Transaction, queue};
+pub use transaction::{Transaction, Watches, queue};
 
 /// Clients turn features on by this, and client-side caching needs 7.4.
 const REDIS_VERSION: &str = "7.4.0";
@@ -34,6 +43,9 @@ pub enum Run {
     Direct(fn(&mut Interpreter, Request) -> Done),
     /// Says what to write to the key in word 1. The interpreter does it, together with its neighbours.
     Planned(fn(Request) -> Planned),
+    /// Reads this member's copy.
+    Query(&'static covey_commands::Command),
+    Job(&'static covey_commands::Command),
 }
 
 #[derive(Debug)]
@@ -53,22 +65,17 @@ enum Kind {
     Other,
 }
 
-/// Which words are keys.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Keys {
-    None,
-    First,
-    All,
-    Alternate,
-}
-
-#[derive(Debug)]
+#[derive(Clone, Copy, Debug)]
 pub struct Command {
     pub name: &'static str,
+    /// Its place among [`all`].
+    pub number: usize,
     /// The number of words, with the name. A negative one is a least number.
     arity: i8,
     kind: Kind,
     pub run: Run,
+    /// Its definition, if it can be part of a job.
+    pub shared: Option<&'static covey_commands::Command>,
 }
 
 impl Command {
@@ -87,94 +94,119 @@ impl Command {
 
     /// Whether it waits for `EXEC` in a transaction.
     pub fn is_queued(&self) -> bool {
-        !matches!(self.name, "exec" | "discard" | "multi" | "quit" | "reset")
+        !matches!(self.name, "exec" | "discard" | "multi" | "watch" | "quit" | "reset")
+    }
+
+    /// Whether a subscriber may send it in RESP2, where its reply must not look like a message.
+    pub fn suits_subscribers(&self) -> bool {
+        self.name.ends_with("subscribe") || matches!(self.name, "ping" | "quit" | "reset")
     }
 
     /// The keys of which a client may cache the reply.
     pub fn reads<'a>(&self, request: Request<'a>) -> impl Iterator<Item = &'a [u8]> + use<'a> {
-        request.words(1).take(match self.kind {
-            Kind::Reads(Keys::First) => 1,
-            Kind::Reads(Keys::All) => usize::MAX,
-            _ => 0,
-        })
+        if let Kind::Reads(keys) = self.kind { keys } else { Keys::None }.of(request)
     }
 }
 
-pub fn find(name: &[u8]) -> Option<&'static Command> {
-    COMMANDS.iter().find(|command| command.name.as_bytes().eq_ignore_ascii_case(name))
+static COMMANDS: LazyLock<Vec<Command>> = LazyLock::new(|| {
+    let is_own = |name| OWN.iter().any(|own| own.name == name);
+    let shared = covey_commands::COMMANDS.iter().filter(|shared| !is_own(shared.name)).map(|shared| {
+        let kind = if shared.effect == Effect::Reads { Kind::Reads } else { Kind::Writes }(shared.keys);
+        let run = match SHORTCUTS.iter().find(|(name, _)| *name == shared.name) {
+            Some((_, shortcut)) => *shortcut,
+            None if shared.effect == Effect::Reads && !shared.is_scripting() => Run::Query(shared),
+            None => Run::Job(shared),
+        };
+        Command { name: shared.name, number: 0, arity: shared.arity, kind, run, shared: Some(shared) }
+    });
+    // The database that a job selects would not outlast it.
+    let own = OWN.iter().map(|own| Command {
+        shared: covey_commands::find(own.name.as_bytes()).filter(|_| own.name != "select"),
+        ..*own
+    });
+    shared.chain(own).enumerate().map(|(number, command)| Command { number, ..command }).collect()
+});
+
+pub fn all() -> &'static [Command] {
+    &COMMANDS
 }
 
-const fn direct(
+#[inline]
+pub fn find(name: &[u8]) -> Option<&'static Command> {
+    static NAMES: LazyLock<(&Command, Names<&Command>)> =
+        LazyLock::new(|| (&COMMANDS[0], Names::new(COMMANDS.iter().map(|command| (command.name, command)))));
+    let (most_frequent, all) = &*NAMES;
+    if name.eq_ignore_ascii_case(most_frequent.name.as_bytes()) {
+        Some(most_frequent)
+    } else {
+        all.find(name).copied()
+    }
+}
+
+static SHORTCUTS: &[(&str, Run)] = &[
+    ("get", Run::Direct(strings::get)),
+    ("mget", Run::Direct(strings::mget)),
+    ("mset", Run::Direct(strings::mset)),
+    ("del", Run::Direct(keys::del)),
+    ("unlink", Run::Direct(keys::del)),
+    ("keys", Run::Direct(keys::keys)),
+    ("set", Run::Planned(strings::set)),
+    ("setex", Run::Planned(|request| strings::set_expiring(request, Time::Ex))),
+    ("psetex", Run::Planned(|request| strings::set_expiring(request, Time::Px))),
+    ("setnx", Run::Planned(strings::setnx)),
+    ("getex", Run::Planned(strings::getex)),
+    ("getdel", Run::Planned(strings::getdel)),
+    ("getset", Run::Planned(strings::getset)),
+    ("append", Run::Planned(strings::append)),
+    ("incr", Run::Planned(|_| strings::increment(1))),
+    ("decr", Run::Planned(|_| strings::increment(-1))),
+    ("incrby", Run::Planned(strings::incrby)),
+    ("decrby", Run::Planned(strings::decrby)),
+    ("incrbyfloat", Run::Planned(strings::incrbyfloat)),
+    ("expire", Run::Planned(|request| expiry::expire(request, Time::Ex))),
+    ("pexpire", Run::Planned(|request| expiry::expire(request, Time::Px))),
+    ("expireat", Run::Planned(|request| expiry::expire(request, Time::ExAt))),
+    ("pexpireat", Run::Planned(|request| expiry::expire(request, Time::PxAt))),
+    ("persist", Run::Planned(expiry::persist)),
+];
+
+const fn own(
     name: &'static str,
     arity: i8,
     kind: Kind,
     run: fn(&mut Interpreter, Request) -> Done,
 ) -> Command {
-    Command { name, arity, kind, run: Run::Direct(run) }
+    Command { name, number: 0, arity, kind, run: Run::Direct(run), shared: None }
 }
 
-const fn planned(name: &'static str, arity: i8, plan: fn(Request) -> Planned) -> Command {
-    Command { name, arity, kind: Kind::Writes(Keys::First), run: Run::Planned(plan) }
-}
-
-const READS_ONE: Kind = Kind::Reads(Keys::First);
-
-/// The most frequent come first.
-static COMMANDS: &[Command] = &[
-    direct("get", 2, READS_ONE, strings::get),
-    planned("set", -3, strings::set),
-    direct("mget", -2, Kind::Reads(Keys::All), strings::mget),
-    direct("del", -2, Kind::Writes(Keys::All), keys::del),
-    planned("setex", 4, |request| strings::set_expiring(request, Time::Ex)),
-    planned("psetex", 4, |request| strings::set_expiring(request, Time::Px)),
-    planned("setnx", 3, strings::setnx),
-    direct("mset", -3, Kind::Writes(Keys::Alternate), strings::mset),
-    planned("getex", -2, strings::getex),
-    planned("getdel", 2, strings::getdel),
-    planned("getset", 3, strings::getset),
-    direct("strlen", 2, READS_ONE, strings::strlen),
-    planned("append", 3, strings::append),
-    planned("incr", 2, |_| strings::increment(1)),
-    planned("decr", 2, |_| strings::increment(-1)),
-    planned("incrby", 3, strings::incrby),
-    planned("decrby", 3, strings::decrby),
-    planned("incrbyfloat", 3, strings::incrbyfloat),
-    direct("unlink", -2, Kind::Writes(Keys::All), keys::del),
-    direct("exists", -2, Kind::Reads(Keys::All), keys::exists),
-    direct("touch", -2, Kind::Reads(Keys::All), keys::exists),
-    direct("type", 2, READS_ONE, keys::kind),
-    planned("expire", -3, |request| expiry::expire(request, Time::Ex)),
-    planned("pexpire", -3, |request| expiry::expire(request, Time::Px)),
-    planned("expireat", -3, |request| expiry::expire(request, Time::ExAt)),
-    planned("pexpireat", -3, |request| expiry::expire(request, Time::PxAt)),
-    planned("persist", 2, expiry::persist),
-    direct("ttl", 2, READS_ONE, |interpreter, request| expiry::ttl(interpreter, request, Time::Ex)),
-    direct("pttl", 2, READS_ONE, |interpreter, request| expiry::ttl(interpreter, request, Time::Px)),
-    direct("expiretime", 2, READS_ONE, |interpreter, request| expiry::ttl(interpreter, request, Time::ExAt)),
-    direct("pexpiretime", 2, READS_ONE, |interpreter, request| expiry::ttl(interpreter, request, Time::PxAt)),
-    direct("keys", 2, Kind::Reads(Keys::None), keys::keys),
-    direct("scan", -2, Kind::Reads(Keys::None), keys::scan),
-    direct("dbsize", 1, Kind::Reads(Keys::None), keys::dbsize),
-    direct("flushdb", -1, Kind::Writes(Keys::None), keys::flushdb),
-    direct("flushall", -1, Kind::Writes(Keys::None), keys::flushall),
-    direct("wait", 3, Kind::Other, replicas::wait),
-    direct("multi", 1, Kind::Other, transaction::multi),
-    direct("exec", 1, Kind::Other, transaction::exec),
-    direct("discard", 1, Kind::Other, transaction::discard),
-    direct("ping", -1, Kind::Other, greeting::ping),
-    direct("echo", 2, Kind::Other, greeting::echo),
-    direct("hello", -1, Kind::Greets, greeting::hello),
-    direct("auth", -2, Kind::Greets, greeting::auth),
-    direct("quit", -1, Kind::Greets, greeting::quit),
-    direct("reset", 1, Kind::Greets, greeting::reset),
-    direct("select", 2, Kind::Other, greeting::select),
-    direct("client", -2, Kind::Other, client::client),
-    direct("info", -1, Kind::Other, report::info),
-    direct("command", -1, Kind::Other, report::command),
-    direct("config", -2, Kind::Other, report::config),
-    direct("time", 1, Kind::Other, report::time),
-    direct("function", -2, Kind::Other, keys::function),
-    direct("cluster", -2, Kind::Other, |_, _| {
-        Err(Refusal::Words("This instance has cluster support disabled"))
-    }),
+static OWN: &[Command] = &[
+    own("dbsize", 1, Kind::Reads(Keys::None), keys::dbsize),
+    own("flushdb", -1, Kind::Writes(Keys::None), keys::flushdb),
+    own("flushall", -1, Kind::Writes(Keys::None), keys::flushall),
+    own("wait", 3, Kind::Other, replicas::wait),
+    own("multi", 1, Kind::Other, transaction::multi),
+    own("exec", 1, Kind::Other, transaction::exec),
+    own("discard", 1, Kind::Other, transaction::discard),
+    own("watch", -2, Kind::Other, transaction::watch),
+    own("unwatch", 1, Kind::Other, transaction::unwatch),
+    own("publish", 3, Kind::Other, messages::publish),
+    own("subscribe", -2, Kind::Other, |i, request| messages::subscribe(i, request, Topic::Channel)),
+    own("psubscribe", -2, Kind::Other, |i, request| messages::subscribe(i, request, Topic::Pattern)),
+    own("unsubscribe", -1, Kind::Other, |i, request| messages::unsubscribe(i, request, Topic::Channel)),
+    own("punsubscribe", -1, Kind::Other, |i, request| messages::unsubscribe(i, request, Topic::Pattern)),
+    own("pubsub", -2, Kind::Other, messages::pubsub),
+    own("ping", -1, Kind::Other, greeting::ping),
+    own("echo", 2, Kind::Other, greeting::echo),
+    own("hello", -1, Kind::Greets, greeting::hello),
+    own("auth", -2, Kind::Greets, greeting::auth),
+    own("quit", -1, Kind::Greets, greeting::quit),
+    own("reset", 1, Kind::Greets, greeting::reset),
+    own("select", 2, Kind::Other, greeting::select),
+    own("client", -2, Kind::Other, client::client),
+    own("info", -1, Kind::Other, report::info),
+    own("command", -1, Kind::Other, report::command),
+    own("config", -2, Kind::Other, report::config),
+    own("time", 1, Kind::Other, report::time),
+    own("function", -2, Kind::Other, keys::function),
+    own("cluster", -2, Kind::Other, |_, _| Err(Refusal::Words("This instance has cluster support disabled"))),
 ];

@@ -2,16 +2,19 @@
 
 use std::time::SystemTime;
 
+use covey_commands::Keys;
 use covey_config::WhenFull;
 use covey_core::{Key, Space};
 use covey_resp::{Replies, Request, matches};
 
-use super::{COMMANDS, Command, Done, Keys, Kind, REDIS_VERSION, find};
+use super::{COMMANDS, Command, Done, Kind, REDIS_VERSION, find};
 use crate::resp::Front;
 use crate::resp::arguments::{Keyword, misfit};
 use crate::resp::interpreter::Interpreter;
+use crate::resp::refusal::Refusal;
 
 const MOST_DESCRIBED: usize = 1000;
+const EVENTS: &str = "notify-keyspace-events";
 
 /// Lines of `name:value`.
 macro_rules! fields {
@@ -24,6 +27,8 @@ pub fn info(interpreter: &mut Interpreter, request: Request) -> Done {
     let asks = |section: &str| request.words(1).any(|word| word.eq_ignore_ascii_case(section.as_bytes()));
     let all = request.count() == 1 || ["all", "default", "everything"].into_iter().any(asks);
     let sections = sections(&interpreter.front).into_iter().filter(|(title, _)| all || asks(title));
+    let wants_calls = ["all", "everything", "commandstats"].into_iter().any(asks);
+    let sections = sections.chain(wants_calls.then(|| ("Commandstats", interpreter.front.calls.report())));
     let sections: Vec<_> = sections.map(|(title, fields)| format!("# {title}\r\n{fields}")).collect();
     interpreter.out.text(&sections.join("\r\n"));
     Ok(())
@@ -84,16 +89,29 @@ fn policy(front: &Front) -> &'static str {
 }
 
 pub fn config(interpreter: &mut Interpreter, request: Request) -> Done {
-    if request.count() < 3 || !request[1].eq_ignore_ascii_case(b"get") {
-        return Err(misfit("config", &["get"], request));
-    }
     let Interpreter { front, out, .. } = interpreter;
+    match (&*Keyword::of(&request[1]), request.count()) {
+        (b"get", 3..) => {}
+        (b"set", 4) if request[2].eq_ignore_ascii_case(EVENTS.as_bytes()) => {
+            let is_known = front.events.configure(&front.cache, &request[3]);
+            return is_known
+                .then(|| out.ok())
+                .ok_or(Refusal::Words("Invalid event class character. Use 'Ag$lshzxeKEtmdn'."));
+        }
+        (b"set", 4..) => {
+            return Err(Refusal::Words(
+                "CONFIG SET takes only notify-keyspace-events; use the member's flags",
+            ));
+        }
+        _ => return Err(misfit("config", &["get", "set"], request)),
+    }
     let mut parameters = vec![
         ("appendonly", if front.settings.data_dir.is_some() { "yes" } else { "no" }.into()),
         ("databases", Space::DATABASES.to_string()),
         ("maxclients", front.settings.max_connections.to_string()),
         ("maxmemory", front.settings.max_memory.to_string()),
         ("maxmemory-policy", policy(front).into()),
+        (EVENTS, front.events.flags()),
         ("port", front.address.port().to_string()),
         ("proto-max-bulk-len", front.settings.max_value_size.to_string()),
         ("save", String::new()),
@@ -152,7 +170,8 @@ fn describe(command: &Command, out: &mut Replies) {
         Kind::Other => (None, Keys::None),
     };
     let first_last_step = match keys {
-        Keys::None => [0, 0, 0],
+        Keys::None | Keys::Counted(_) => [0, 0, 0],
+        Keys::Two => [1, 2, 1],
         Keys::First => [1, 1, 1],
         Keys::All => [1, -1, 1],
         Keys::Alternate => [1, -1, 2],

@@ -1,55 +1,42 @@
-//! Values and counters. A write that depends on what the key holds goes to the key's owner.
+//! The shortcuts for values and counters. A write that depends on what the key holds goes to the decider.
 
-use covey_core::Value;
-use covey_resp::{Replies, Request};
+use covey_commands::arguments::{ExpireIf, Lifetime, SetOptions, float, getex_lifetime};
+use covey_resp::Request;
 
 use super::{Done, Planned, Write};
-use crate::cache::atomic::{Action, Atomic, Condition, ExpireIf, parse_float};
+use crate::cache::atomic::{Action, Atomic, Condition};
 use crate::cache::{Error, Expiry, Put};
-use crate::resp::arguments::{Keyword, Time, integer};
+use crate::hub::wall_time;
+use crate::resp::arguments::{Time, integer};
 use crate::resp::interpreter::Interpreter;
-use crate::resp::memory::Memory;
 use crate::resp::refusal::Refusal;
 use crate::resp::waits::{Operation, Proposal, Shape};
 
-/// Shows `f` a key's value. A key that could not be stored is simply not there.
-pub(super) fn read<R>(
-    interpreter: &mut Interpreter,
-    name: &[u8],
-    f: impl FnOnce(Value, &mut Replies, &mut Memory) -> R,
-) -> Result<Option<R>, Refusal> {
-    match interpreter
-        .front
-        .cache
-        .read(interpreter.key(name), |_, value| f(value, &mut interpreter.out, &mut interpreter.memory))
-    {
-        Ok(found) => Ok(found),
-        Err(Error::EmptyKey | Error::KeyTooLong(_)) => Ok(None),
-        Err(error) => Err(error.into()),
-    }
-}
-
-fn send_value(interpreter: &mut Interpreter, name: &[u8]) -> Done {
-    if read(interpreter, name, |value, out, memory| memory.bulk(out, value.bytes))?.is_none() {
-        interpreter.out.null();
-    }
-    Ok(())
+/// Replies with a key's string, or with null. False if the key holds a collection.
+#[inline]
+fn send_value(interpreter: &mut Interpreter, name: &[u8]) -> Result<bool, Refusal> {
+    let sent = interpreter.front.cache.read(interpreter.key(name), |_, value| {
+        (!value.is_collection()).then(|| interpreter.memory.bulk(&mut interpreter.out, value.bytes))
+    });
+    let is_collection = match sent {
+        Ok(Some(Some(()))) => return Ok(true),
+        Ok(Some(None)) => true,
+        // A key that could not be stored is simply not there.
+        Ok(None) | Err(Error::EmptyKey | Error::KeyTooLong(_)) => false,
+        Err(error) => return Err(error.into()),
+    };
+    interpreter.out.null();
+    Ok(!is_collection)
 }
 
 pub fn get(interpreter: &mut Interpreter, request: Request) -> Done {
-    send_value(interpreter, &request[1])
+    if send_value(interpreter, &request[1])? { Ok(()) } else { Err(covey_commands::Error::WrongType.into()) }
 }
 
 pub fn mget(interpreter: &mut Interpreter, request: Request) -> Done {
     interpreter.front.cache.prefetch(request.words(1).map(|name| interpreter.key(name)));
     interpreter.out.array(request.count() - 1);
-    request.words(1).try_for_each(|name| send_value(interpreter, name))
-}
-
-pub fn strlen(interpreter: &mut Interpreter, request: Request) -> Done {
-    let len = read(interpreter, &request[1], |value, _, _| value.bytes.len())?;
-    interpreter.out.integer(len.unwrap_or(0));
-    Ok(())
+    request.words(1).try_for_each(|name| send_value(interpreter, name).map(drop))
 }
 
 pub fn mset(interpreter: &mut Interpreter, request: Request) -> Done {
@@ -72,61 +59,23 @@ pub fn mset(interpreter: &mut Interpreter, request: Request) -> Done {
     Ok(())
 }
 
-/// What `SET` or `GETEX` is told about the lifetime.
-#[derive(Clone, Copy)]
-enum Lifetime<'a> {
-    Given(Time, &'a [u8]),
-    /// `KEEPTTL` or `PERSIST`.
-    Flag,
-}
-
-/// Reads an option about the lifetime. It may be repeated, but not contradicted.
-fn lifetime<'a>(
-    option: &[u8],
-    flag: &[u8],
-    rest: &mut impl Iterator<Item = &'a [u8]>,
-    earlier: Option<Lifetime>,
-) -> Result<Option<Lifetime<'a>>, Refusal> {
-    match (Time::named(option), earlier) {
-        (None, None | Some(Lifetime::Flag)) if option == flag => Ok(Some(Lifetime::Flag)),
-        (Some(time), Some(Lifetime::Given(other, _))) if time != other => Err(Refusal::Syntax),
-        (Some(time), None | Some(Lifetime::Given(..))) => match rest.next() {
-            Some(amount) => Ok(Some(Lifetime::Given(time, amount))),
-            None => Err(Refusal::Syntax),
-        },
-        _ => Err(Refusal::Syntax),
-    }
-}
-
 pub fn set(request: Request) -> Planned {
-    let (value, mut options) = (request.word(2), request.words(3));
-    if options.len() == 0 {
+    let value = request.word(2);
+    if request.count() == 3 {
         return Ok(Write::Plain(value, Expiry::Default));
     }
-    let (mut only, mut shape, mut life) = (None, Shape::OkOrNull, None);
-    while let Some(option) = options.next() {
-        match (&*Keyword::of(option), &only) {
-            (b"nx", None | Some(Condition::Absent)) => only = Some(Condition::Absent),
-            (b"xx", None | Some(Condition::Present)) => only = Some(Condition::Present),
-            (b"get", _) => shape = Shape::Previous,
-            (option, _) => life = lifetime(option, b"keepttl", &mut options, life)?,
-        }
+    let options = SetOptions::parse(request, wall_time)?;
+    if let Some(lifetime) = options.plain() {
+        return Ok(Write::Plain(value, lifetime.into()));
     }
-    let expiry = match life {
-        None => Some(Expiry::Default),
-        Some(Lifetime::Given(time, amount)) => Some(time.positive(amount, request)?),
-        Some(Lifetime::Flag) => None,
-    };
-    Ok(match (expiry, only, shape) {
-        (Some(expiry), None, Shape::OkOrNull) => Write::Plain(value, expiry),
-        (expiry, only, shape) => {
-            Write::Owned(Proposal { operation: Operation::Set { expiry, only }, value, shape })
-        }
-    })
+    let only = options.exists.map(|exists| if exists { Condition::Present } else { Condition::Absent });
+    let shape = if options.returns_previous { Shape::Previous } else { Shape::OkOrNull };
+    let operation = Operation::Set { expiry: options.lifetime.map(Expiry::from), only };
+    Ok(Write::Owned(Proposal { operation, value, shape }))
 }
 
 pub fn set_expiring(request: Request, time: Time) -> Planned {
-    Ok(Write::Plain(request.word(3), time.positive(&request[2], request)?))
+    Ok(Write::Plain(request.word(3), time.positive(&request[2], request, wall_time)?.into()))
 }
 
 pub fn setnx(request: Request) -> Planned {
@@ -152,16 +101,9 @@ pub fn getdel(_: Request) -> Planned {
 }
 
 pub fn getex(request: Request) -> Planned {
-    let (mut options, mut life) = (request.words(2), None);
-    while let Some(option) = options.next() {
-        life = lifetime(&Keyword::of(option), b"persist", &mut options, life)?;
-    }
-    let (expiry, rule) = match life {
-        Some(Lifetime::Given(time, amount)) => (time.positive(amount, request)?, ExpireIf::default()),
-        Some(Lifetime::Flag) => (Expiry::Never, ExpireIf { expiring: true, ..ExpireIf::default() }),
-        None => return Ok(Write::Nothing),
-    };
-    valueless(Atomic::new(Action::Expire(expiry, rule)), Shape::Previous)
+    let Some(lifetime) = getex_lifetime(request, wall_time)? else { return Ok(Write::Nothing) };
+    let rule = ExpireIf { expiring: lifetime == Lifetime::Never, ..ExpireIf::default() };
+    valueless(Atomic::new(Action::Expire(lifetime.into(), rule)), Shape::Previous)
 }
 
 pub fn increment(by: i64) -> Planned<'static> {
@@ -177,6 +119,5 @@ pub fn decrby(request: Request) -> Planned {
 }
 
 pub fn incrbyfloat(request: Request) -> Planned {
-    let by = parse_float(&request[2]).ok_or(Refusal::NotFloat)?;
-    valueless(Atomic::new(Action::IncrementFloat(by)), Shape::Float)
+    valueless(Atomic::new(Action::IncrementFloat(float(&request[2])?)), Shape::Float)
 }

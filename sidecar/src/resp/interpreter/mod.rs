@@ -5,9 +5,11 @@ mod run;
 use std::sync::Arc;
 
 use covey_core::{Key, Space, Version};
-use covey_resp::{Replies, Requests};
+use covey_resp::{Protocol, Replies, Requests};
+use futures::future::select;
 
-use super::commands::{Identity, Transaction};
+use super::calls::Streak;
+use super::commands::{Identity, Transaction, Watches};
 use super::memory::Memory;
 use super::puts::Puts;
 use super::refusal::Refusal;
@@ -15,6 +17,7 @@ use super::tracking::Tracking;
 use super::waits::Waits;
 use super::{ClientId, Front};
 use crate::budget::Use;
+use crate::cache::messages::Subscriber;
 use crate::turns::Effort;
 pub use run::Pause;
 
@@ -32,15 +35,18 @@ pub struct Interpreter {
     pub identity: Identity,
     pub space: Space,
     pub tracking: Option<Tracking>,
+    pub subscriber: Option<Box<Subscriber>>,
     pub waits: Waits,
+    pub watches: Watches,
     /// Between `MULTI` and `EXEC`.
     pub transaction: Option<Transaction>,
-    /// What `EXEC` has yet to run.
-    pub script: Option<Requests>,
+    /// What is left of a transaction that is replayed.
+    pub replay: Option<Requests>,
     pub effort: Effort,
     puts: Puts,
     /// Commands that have run, and are added to the shared metric at the next pause.
     uncounted: u64,
+    streak: Streak,
 }
 
 impl Interpreter {
@@ -58,10 +64,13 @@ impl Interpreter {
             tracking: None,
             waits: Waits::default(),
             transaction: None,
-            script: None,
+            replay: None,
+            subscriber: None,
+            watches: Watches::default(),
             puts: Puts::default(),
             effort: Effort::default(),
             uncounted: 0,
+            streak: Streak::default(),
             front,
         }
     }
@@ -75,15 +84,17 @@ impl Interpreter {
     pub fn footprint(&self) -> usize {
         // The part of a growing queue that nothing was written to takes no memory.
         let queued = self.transaction.as_ref().map_or(0, |transaction| transaction.queued.unread());
-        let script = self.script.as_ref().map_or(0, Requests::footprint);
-        self.out.footprint() + self.puts.footprint() + self.waits.footprint() + queued + script
+        let held = self.replay.as_ref().map_or(0, Requests::footprint) + self.watches.bytes;
+        self.out.footprint() + self.puts.footprint() + self.waits.footprint() + queued + held
     }
 
     /// Gives back the buffers that are not in use.
     pub fn tidy(&mut self) {
         self.out.trim(0);
         self.puts = Puts::default();
-        self.waits = Waits::default();
+        if self.waits.is_empty() {
+            self.waits = Waits::default();
+        }
     }
 
     pub fn refuse(&mut self, refusal: &Refusal) {
@@ -96,11 +107,21 @@ impl Interpreter {
         self.tracking.iter_mut().for_each(|tracking| tracking.wrote(version));
     }
 
-    /// Returns when [`Interpreter::run`] has invalidations to send.
-    pub async fn invalidated(&mut self) {
-        match &self.tracking {
-            Some(tracking) => tracking.news().await,
-            None => std::future::pending().await,
+    /// Whether the client takes whatever it reads for a message.
+    #[inline]
+    pub fn only_listens(&self) -> bool {
+        self.subscriber.is_some() && self.out.protocol == Protocol::Resp2
+    }
+
+    /// Returns when [`Interpreter::run`] has invalidations or messages to send.
+    pub async fn news(&mut self) {
+        match (&self.tracking, &self.subscriber) {
+            (None, None) => std::future::pending().await,
+            (Some(tracking), None) => tracking.news().await,
+            (None, Some(subscriber)) => subscriber.news().await,
+            (Some(tracking), Some(subscriber)) => {
+                _ = select(Box::pin(tracking.news()), Box::pin(subscriber.news())).await
+            }
         }
     }
 }

@@ -3,10 +3,12 @@
 //! Replies keep the order of the commands, and every command sees the writes before it. An invalidation
 //! is only ever written between two replies, so it never overtakes the read that it concerns.
 
+use covey_commands::Effect;
 use covey_core::Version;
 use covey_resp::{Limits, ProtocolError, Replies, Request, Requests};
 
 use super::Interpreter;
+use crate::cache::jobs::Job;
 use crate::cache::{Error, Expiry, Put};
 use crate::resp::commands::{self, Command, Done, Run, Write};
 use crate::resp::memory::BUFFER;
@@ -37,7 +39,7 @@ pub enum Pause {
 impl Interpreter {
     /// Runs commands for as long as it can.
     pub fn run(&mut self, input: &mut Requests) -> Pause {
-        self.send_invalidations();
+        self.send_news();
         // For a client that does not read, requests or replies pile up: whichever take less room.
         // The buffer doubles as it grows, so replies may fill half of what can be paid for.
         let affordable = (self.out.footprint() + self.memory.share.budget().spare()) / 2;
@@ -47,8 +49,8 @@ impl Interpreter {
             prefetched = if prefetched > 1 { prefetched - 1 } else { self.prefetch(input) };
             let step = if self.out.unsent().len() >= backlog {
                 Err(Pause::Backlog)
-            } else if self.script.is_some() {
-                self.step_script()
+            } else if self.replay.is_some() {
+                self.step_replay()
             } else {
                 let limits = if self.is_admitted { self.front.limits } else { STRANGERS_LIMITS };
                 self.step(input, &limits, false)
@@ -61,9 +63,15 @@ impl Interpreter {
         };
         self.write_puts();
         self.effort.add(self.uncounted);
+        self.streak.flush(&self.front.calls);
         self.front.traffic.commands.inc_by(std::mem::take(&mut self.uncounted));
-        self.send_invalidations();
-        if self.waits.is_empty() { pause } else { Pause::Waiting }
+        self.send_news();
+        match pause {
+            Pause::Backlog if self.waits.has_jobs() => pause,
+            _ if !self.waits.is_empty() => Pause::Waiting,
+            _ if self.is_closed => Pause::Closed,
+            _ => pause,
+        }
     }
 
     /// Prepares for the key of a request that has come alone.
@@ -87,36 +95,41 @@ impl Interpreter {
 
     /// Waits for the commands that other members have a say in, and replies to them.
     pub async fn await_answers(&mut self) {
-        for answer in self.waits.answers().await {
-            match answer.reply(&mut self.out) {
-                Ok(version) => version.into_iter().for_each(|version| self.wrote(version)),
+        for answer in self.waits.answers(&self.front.cache).await {
+            let wrote = |version| self.tracking.iter_mut().for_each(|tracking| tracking.wrote(version));
+            match answer.reply(&mut self.out, wrote) {
+                Ok(errors) => _ = self.front.traffic.errors.inc_by(errors.into()),
                 Err(refusal) => self.refuse(&refusal),
             }
         }
     }
 
-    fn step_script(&mut self) -> Result<(), Pause> {
-        let Some(mut script) = self.script.take_if(|script| script.unread() > 0) else {
-            self.script = None;
+    fn step_replay(&mut self) -> Result<(), Pause> {
+        let Some(mut replay) = self.replay.take_if(|replay| replay.unread() > 0) else {
+            self.replay = None;
             self.tracking.iter_mut().for_each(Tracking::end_command);
             return Ok(());
         };
-        let step = self.step(&mut script, &Limits::NONE, true);
-        self.script = Some(script);
+        let step = self.step(&mut replay, &Limits::NONE, true);
+        self.replay = Some(replay);
         step
     }
 
     /// Takes the first request, or leaves it for after a pause.
-    fn step(&mut self, input: &mut Requests, limits: &Limits, scripted: bool) -> Result<(), Pause> {
+    fn step(&mut self, input: &mut Requests, limits: &Limits, is_replayed: bool) -> Result<(), Pause> {
         let request = match input.peek(limits) {
             Ok(request) => request.ok_or(Pause::Hungry)?,
             Err(error) => return self.reject_frame(error),
         };
         match self.screen(request) {
             Ok(command) => {
+                let began = self.streak.start();
                 self.execute(command, request)?;
+                if !is_replayed {
+                    self.streak.note(command, began.map(|began| began.elapsed()), &self.front.calls);
+                }
                 // `CLIENT CACHING` holds for the next command, or for the whole of the next transaction.
-                let goes_on = scripted || self.script.is_some() || self.transaction.is_some();
+                let goes_on = is_replayed || self.replay.is_some() || self.transaction.is_some();
                 if let Some(tracking) =
                     self.tracking.as_mut().filter(|_| !goes_on && command.name != "client")
                 {
@@ -137,19 +150,31 @@ impl Interpreter {
 
     fn screen(&self, request: Request) -> Result<&'static Command, Refusal> {
         match commands::find(&request[0]) {
-            None => Err(Refusal::Command(quote(&request[0]))),
+            None => Err(Refusal::Unknown(quote(&request[0]))),
             Some(command) if !command.takes(request.count()) => Err(Refusal::Arity(command.name.into())),
             Some(command) if !self.is_admitted && !command.is_open() => Err(Refusal::Unauthenticated),
+            Some(command) if self.only_listens() && !command.suits_subscribers() => {
+                Err(Refusal::Subscribed(command.name))
+            }
             Some(command) => Ok(command),
         }
     }
 
     fn execute(&mut self, command: &Command, request: Request) -> Result<(), Pause> {
         let done = match command.run {
-            _ if self.transaction.is_some() && command.is_queued() => commands::queue(self, request),
+            _ if self.transaction.is_some() && command.is_queued() => {
+                self.catch_up()?;
+                commands::queue(self, command, request)
+            }
+            Run::Job(shared) => return self.enqueue(command, shared.effect, request),
+            Run::Query(shared) => {
+                self.catch_up()?;
+                self.tracking.iter().for_each(|tracking| tracking.note(command.reads(request)));
+                self.read(|interpreter, request| interpreter.query(shared, request), request)?
+            }
             Run::Planned(plan) => match plan(request) {
                 Ok(Write::Plain(value, expiry)) => return self.put(&request[1], value, expiry),
-                Ok(Write::Owned(proposal)) => return self.propose(&request[1], proposal),
+                Ok(Write::Owned(proposal)) => return self.propose(command, request, proposal),
                 Ok(Write::Nothing) => self.catch_up().and_then(|()| self.read(commands::get, request))?,
                 Err(refusal) => self.catch_up().map(|()| Err(refusal))?,
             },
@@ -166,7 +191,11 @@ impl Interpreter {
     }
 
     #[inline]
-    fn read(&mut self, run: fn(&mut Self, Request) -> Done, request: Request) -> Result<Done, Pause> {
+    fn read(
+        &mut self,
+        run: impl FnOnce(&mut Self, Request) -> Done,
+        request: Request,
+    ) -> Result<Done, Pause> {
         match self.front.cache.check_fresh(None) {
             Ok(()) => self.reply(run, request),
             Err(stale) => Ok(Err(stale.into())),
@@ -175,7 +204,11 @@ impl Interpreter {
 
     /// Runs a command that replies at once. Only reads can find that they lack room, so it is safe to repeat.
     #[inline]
-    fn reply(&mut self, run: fn(&mut Self, Request) -> Done, request: Request) -> Result<Done, Pause> {
+    fn reply(
+        &mut self,
+        run: impl FnOnce(&mut Self, Request) -> Done,
+        request: Request,
+    ) -> Result<Done, Pause> {
         let start = self.out.unsent().len();
         let done = run(self, request);
         if self.memory.lacking == 0 && done.is_ok() {
@@ -207,14 +240,40 @@ impl Interpreter {
         Ok(())
     }
 
-    fn propose(&mut self, name: &[u8], proposal: Proposal) -> Result<(), Pause> {
-        let key = self.key(name);
-        if !self.waits.can_join(key) {
+    fn query(&mut self, command: &covey_commands::Command, request: Request) -> Done {
+        let reply = self.front.cache.query(self.space, (command, request), self.front.longest_reply)??;
+        self.memory.reply(&mut self.out, &reply);
+        Ok(())
+    }
+
+    fn propose(&mut self, command: &Command, request: Request, proposal: Proposal) -> Result<(), Pause> {
+        let (key, effect) =
+            (self.key(request.word(1)), command.shared.map_or(Effect::Writes, |it| it.effect));
+        if self.waits.has_jobs() {
+            return self.enqueue(command, effect, request);
+        } else if !self.waits.can_join(key) {
             return Err(Pause::Waiting);
         }
         self.write_puts();
-        self.waits.propose(&self.front.cache, key, proposal);
+        let alone = (effect == Effect::Plain).then(|| self.job(effect, request));
+        self.waits.propose(&self.front.cache, key, proposal, alone);
         Ok(())
+    }
+
+    fn enqueue(&mut self, command: &Command, effect: Effect, request: Request) -> Result<(), Pause> {
+        if !self.waits.can_enqueue(request) {
+            return Err(Pause::Waiting);
+        }
+        self.write_puts();
+        self.tracking.iter().for_each(|tracking| tracking.note(command.reads(request)));
+        self.waits.enqueue(self.job(effect, request));
+        Ok(())
+    }
+
+    fn job(&self, effect: Effect, request: Request) -> Job {
+        let mut commands = Requests::default();
+        commands.push(request);
+        self.front.cache.job(commands, effect, self.space, self.out.protocol)
     }
 
     fn write_puts(&mut self) {
@@ -240,12 +299,20 @@ impl Interpreter {
         Ok(())
     }
 
-    fn send_invalidations(&mut self) {
-        if let Some(tracking) = &mut self.tracking
-            && self.waits.is_empty()
-            && self.script.is_none()
-        {
+    fn send_news(&mut self) {
+        if !self.waits.is_empty() || self.replay.is_some() {
+            return;
+        }
+        if let Some(tracking) = &mut self.tracking {
             self.front.traffic.invalidations.inc_by(tracking.deliver(&mut self.out));
+        }
+        if self
+            .subscriber
+            .take_if(|subscriber| commands::send_messages(subscriber, &mut self.out).is_err())
+            .is_some()
+        {
+            self.front.traffic.dropped.inc();
+            self.is_closed = true;
         }
     }
 }

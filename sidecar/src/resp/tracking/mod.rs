@@ -19,12 +19,15 @@ use super::ClientId;
 use super::memory::BUFFER;
 use crate::budget::{Share, Use};
 use crate::cache::Cache;
+use crate::cache::messages::Content;
 use crate::cache::watch::{Interest, Listener, Subscription};
 use inbox::Inbox;
 use table::Table;
 
 /// The bookkeeping for one subscription, roughly.
 const OVERHEAD: usize = 256;
+/// The channel of invalidations that are redirected.
+const INVALIDATIONS: &str = "__redis__:invalidate";
 
 /// Which keys a client hears of.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -66,6 +69,7 @@ impl Tracker {
         Tracking {
             mode,
             no_loop: false,
+            redirect: None,
             opted: false,
             prefixes: Vec::new(),
             share,
@@ -101,6 +105,8 @@ impl Tracker {
 pub struct Tracking {
     pub mode: Mode,
     pub no_loop: bool,
+    /// The subscriber that is told in this client's place.
+    pub redirect: Option<ClientId>,
     /// `CLIENT CACHING` has been said of the next command.
     pub opted: bool,
     prefixes: Vec<(Box<[u8]>, Vec<Subscription>)>,
@@ -164,7 +170,14 @@ impl Tracking {
         if !self.own.is_empty() {
             self.inbox.discard(&std::mem::take(&mut self.own));
         }
-        if out.unsent().len() >= BUFFER || out.protocol != Protocol::Resp3 {
+        if let Some(ClientId(subscriber)) = self.redirect {
+            let names = self.inbox.take();
+            if names.as_ref().is_some_and(Vec::is_empty) {
+                return 0;
+            }
+            self.tracker.cache.broker().deliver_to(subscriber, INVALIDATIONS.into(), Content::Keys(names));
+            return 1;
+        } else if out.unsent().len() >= BUFFER || out.protocol != Protocol::Resp3 {
             return 0;
         }
         let Some(mut names) = self.inbox.take() else {
