@@ -146,16 +146,23 @@ impl Node {
         let is_refused = |connection| self.replication.exchange(connection).is_some_and(Exchange::is_refused);
         let Overdue { lost, heartbeats } = self.connections.overdue(&self.replica, is_refused);
         lost.into_iter().for_each(|(connection, loss)| self.close(connection, loss));
-        // An edge whose application waits tries another core member long before the timeout.
-        let cluster = cluster!(self);
-        if let Some((upstream, _)) = cluster.upstream()
-            && cluster.config.edge
-            && self.waits() > 0
-            && !cluster.is_responsive(upstream)
-        {
-            self.close(upstream.connection, Loss::Silent);
+        if let Some((upstream, loss)) = self.upstream_to_give_up() {
+            self.close(upstream, loss);
         }
         heartbeats.into_iter().for_each(|connection| self.heartbeat(connection));
+    }
+
+    /// An edge whose application waits tries another core member long before the connection would end.
+    fn upstream_to_give_up(&self) -> Option<(ConnectionId, Loss)> {
+        let cluster = cluster!(self);
+        let (upstream, _) = cluster.upstream().filter(|_| cluster.config.edge)?;
+        let takes_no_requests = upstream.state() == State::Leaving && !upstream.is_protocol1();
+        if self.waits() > 0 && !cluster.is_responsive(upstream) {
+            Some((upstream.connection, Loss::Silent))
+        } else {
+            (takes_no_requests && self.decisions.requests.len() > 0)
+                .then_some((upstream.connection, Loss::Left))
+        }
     }
 
     pub(super) fn announce(&mut self) {

@@ -81,7 +81,7 @@ impl Replica {
 
     /// Asks for the gate that a cache needs when it is nearly full.
     pub(super) fn look_ahead(&mut self) {
-        if self.used() > self.limit(true) / 4 * 3 && self.dead_bytes() > self.share_of_the_dead() / 2 {
+        if self.is_nearly_full() && self.dead_bytes() > self.share_of_the_dead() / 2 {
             let store = self.store.clone();
             for (index, shard) in (0..SHARDS).map(|index| (index, store.shard(index))) {
                 shard.longest_dead().map(|place| self.may_forget(&shard, index, place));

@@ -101,6 +101,10 @@ impl Replica {
         if self.config.reject_when_full { 0 } else { uncovered }
     }
 
+    pub fn is_nearly_full(&self) -> bool {
+        self.used() > self.limit(true) / 4 * 3
+    }
+
     pub fn set_ceiling(&mut self, bytes: usize) {
         self.memory.ceiling = bytes;
     }

@@ -46,7 +46,9 @@ impl World {
     pub fn judge_decisions(&mut self) {
         let copies: Vec<_> = self.running().map(|(_, node)| operations::read(node, true)).collect();
         let all_run = self.members.iter().all(|member| member.scaled_in || member.process.is_some());
-        if all_run && self.all_take_part() && self.wrong_clock.is_none() {
+        // A read-only member misses a key of which it has seen a version that the others have lost.
+        let are_alike = copies.iter().all(|seen| *seen == copies[0]);
+        if all_run && are_alike && self.all_take_part() && self.wrong_clock.is_none() {
             self.history.start_at(copies[0].turn);
         }
         copies.into_iter().for_each(|seen| self.history.end_at(seen));

@@ -128,7 +128,11 @@ impl Term {
         match record.receipts.look_up(request, replica.clock.uptime()) {
             Known::New => None,
             Known::Decided(receipt) => Some(Outcome::of(receipt)),
-            Known::Over => Some(Outcome { result: Err(RequestError::Undecided), everywhere: false }),
+            // Nobody reads this answer, but the members that hold the copy wait for one.
+            Known::Over => Some(Outcome {
+                result: Ok(Decided { reply: Bytes::new(), version: None }),
+                everywhere: false,
+            }),
             Known::Perhaps => record::find(&self.open.receipts, request)
                 .or(record.pending_receipt(request))
                 .map(Outcome::of),

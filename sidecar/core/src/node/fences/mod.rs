@@ -24,6 +24,8 @@ use crate::{Stamp, WriterId, wire};
 
 /// How long a member may take to answer before the others are asked to relay its changes.
 const PATIENCE: Duration = Duration::from_secs(1);
+/// While there is memory to spare, time is not closed on the writes of a voter that lags by less than this.
+const AMPLE_PATIENCE: Duration = Duration::from_mins(1);
 /// The pause after raising the gate only part of the way.
 const PAUSE: Duration = Duration::from_millis(100);
 
@@ -204,7 +206,8 @@ impl Fence {
                 Some(mandate) => {
                     let mut awaited = sources(cluster).filter(|peer| cluster.is_responsive(peer));
                     let is_done = awaited.all(|peer| self.answers.contains_key(&peer.connection));
-                    if is_done || cluster.now() >= self.began + PATIENCE {
+                    let patience = if cluster.replica.is_nearly_full() { PATIENCE } else { AMPLE_PATIENCE };
+                    if is_done || cluster.now() >= self.began + patience {
                         Verdict::Next(self.stamp.min(mandate.limit), Purpose::Close(mandate))
                     } else {
                         Verdict::Wait

@@ -40,7 +40,9 @@ impl Touch {
             });
             let mut echoes: Vec<_> = current.map(|(_, peer, _)| echo(peer)).chain([now]).collect();
             echoes.sort_unstable_by(|a, b| b.cmp(a));
-            (echoes.get(population.majority() - 1).copied(), echoes.last().copied())
+            // A voter that answers may still have much to hand over in a deep round.
+            let are_caught_up = cluster.roster.voters().all(|peer| peer.status.sent > 0);
+            (echoes.get(population.majority() - 1).copied(), echoes.last().copied().filter(|_| are_caught_up))
         } else {
             (None, None)
         };

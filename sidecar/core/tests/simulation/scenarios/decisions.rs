@@ -125,6 +125,24 @@ fn ten_thousand_increments_give_ten_thousand_across_a_rolling_restart() {
 }
 
 #[test]
+fn an_edge_goes_on_deciding_while_its_core_member_is_slow_to_leave() {
+    let cluster = Cluster { peer_timeout: 10 * SECOND, ..Cluster::of(&[Core, Core, Core, Core, Core, Edge]) };
+    let edge = 5;
+    let start = [Cut(edge, B), Cut(edge, C), Cut(edge, D), Cut(edge, E), StartAll, Settle, Heal];
+    let leave = [
+        Appoint(B),
+        Cut(A, C),
+        Terminate(A),
+        Wait(100),
+        Increment(edge),
+        AwaitLoad,
+        Expect(Undecided(0)),
+        Expect(Refusals(0)),
+    ];
+    check(cluster, &[&start[..], &leave[..]].concat());
+}
+
+#[test]
 fn a_connection_that_replaces_one_in_use_leaves_nothing_undecided() {
     let weather = Network { delay: 20, loss_percent: 10, window: 4096 };
     let resets =

@@ -170,6 +170,25 @@ fn a_silence_that_has_not_timed_out_does_not_count_toward_a_short_grace() {
 }
 
 #[test]
+fn a_backlog_that_takes_longer_than_the_grace_to_arrive_is_not_buried() {
+    let short_lived = Fill { on: A, prefix: "gone/", keys: 100, bytes: 8, ttl: Some(1) };
+    check(
+        Cluster { grace: SECOND, log_size: 256, batch_size: 1, ..three() },
+        &[
+            StartAll,
+            Settle,
+            Wait(3 * SECOND),
+            Network { delay: 60, loss_percent: 0, window: 256 },
+            fill(C, 1500),
+            short_lived,
+            DeletePrefix(A, "other/"),
+            Settle,
+            Expect(Entries(A, 1500)),
+        ],
+    );
+}
+
+#[test]
 fn a_prefix_delete_takes_no_unrelated_write_from_an_edge_that_was_away_beyond_the_grace() {
     check(
         Cluster { grace: 2 * SECOND, lasting_prefixes: 1, ..Cluster::of(&[Core, Core, Edge]) },
