@@ -12,9 +12,15 @@ impl Settings {
         self.max_memory.saturating_add((self.max_memory / 10).max(4 * MIB))
     }
 
-    /// The size of the budget for all buffers. By default the part that clients cannot take holds the largest
-    /// value about four times: twice on its way to the disk, and on its way from one peer and to another.
+    /// The size of the budget for all buffers. By default one client can have a quarter of `max_memory`, as far as
+    /// the container has room.
     pub fn buffer_memory(&self) -> u64 {
+        self.max_buffer_memory.unwrap_or(self.assured_buffer_memory().max(self.max_memory / 100 * 39))
+    }
+
+    /// What a container is sized for. By default the part that clients cannot take holds the largest value about
+    /// four times: twice on its way to the disk, and on its way from one peer and to another.
+    fn assured_buffer_memory(&self) -> u64 {
         let largest_value = self.largest_stored_value().max(8 * MIB);
         self.max_buffer_memory.unwrap_or(self.max_memory / 20 * 3 + 8 * largest_value)
     }
@@ -26,7 +32,7 @@ impl Settings {
 
     /// What a container must allow for a full cache with full buffers, in whole MiB.
     pub fn memory_needed(&self) -> u64 {
-        let sum = PROGRAM_MEMORY.saturating_add(self.store_memory()).saturating_add(self.buffer_memory());
+        let sum = PROGRAM_MEMORY.saturating_add(self.store_memory()).saturating_add(self.assured_buffer_memory());
         sum.div_ceil(MIB).saturating_mul(MIB)
     }
 
@@ -44,6 +50,14 @@ mod tests {
         for (max_memory, needed) in [(64, 160), (256, 400), (1024, 1360), (16_384, 20_560)] {
             let settings = Settings { max_memory: max_memory * MIB, ..Settings::default() };
             assert_eq!(settings.memory_needed(), needed * MIB);
+        }
+    }
+
+    #[test]
+    fn by_default_clients_may_take_a_quarter_of_the_cache_size() {
+        for max_memory in [64 * MIB, 256 * MIB, 1024 * MIB, 16_384 * MIB] {
+            let settings = Settings { max_memory, ..Settings::default() };
+            assert!(settings.buffer_memory() / 100 * 65 > max_memory / 4 + MIB / 2, "{max_memory}");
         }
     }
 

@@ -175,7 +175,7 @@ impl Replica {
             self.look_ahead();
         }
         if self.used() + coming + self.memory.total.garbage < limit / 2 {
-            return;
+            return self.store.trim(limit);
         } else if self.used() + coming + self.slack() > self.limit(true) {
             self.drop_entries(coming, soft);
         }
