@@ -32,7 +32,8 @@ impl Settings {
 
     /// What a container must allow for a full cache with full buffers, in whole MiB.
     pub fn memory_needed(&self) -> u64 {
-        let sum = PROGRAM_MEMORY.saturating_add(self.store_memory()).saturating_add(self.assured_buffer_memory());
+        let sum =
+            PROGRAM_MEMORY.saturating_add(self.store_memory()).saturating_add(self.assured_buffer_memory());
         sum.div_ceil(MIB).saturating_mul(MIB)
     }
 

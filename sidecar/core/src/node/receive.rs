@@ -159,12 +159,10 @@ impl Node {
                 self.review();
             }
             Frame::Propose(propose) if is_elector => {
-                if self.decisions.office.take_propose(
-                    connection,
-                    propose,
-                    &self.replica,
-                    &mut self.effects,
-                )? {
+                let (replica, effects) = (&self.replica, &mut self.effects);
+                let is_new_term =
+                    self.decisions.office.take_propose(connection, propose, replica, effects)?;
+                if is_new_term {
                     self.review();
                 }
             }
