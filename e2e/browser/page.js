@@ -45,6 +45,7 @@ try {
   await shows("#verdict", "Healthy");
   assert.deepEqual(await texts("#rows th"), ["a", oddName.replace("\u202e", "\\u{202e}"), "c", "d"]);
   assert.match((await texts("#rows tr"))[0], /core, leader/);
+  await shows("#rows", ", decider");
   assert.equal((await texts("main img, main script")).length, 0);
   assert.equal((await texts("#picture circle")).length, 4);
   await page.waitForFunction(() => document.querySelectorAll("#picture line").length === 4);

@@ -54,6 +54,19 @@ pub async fn connected(members: &[&Member]) -> Result<()> {
     .await
 }
 
+/// Waits until these core members all name one of them as the decider, and gives its index.
+pub async fn decider(members: &[&Member]) -> Result<usize> {
+    crate::wait::until_some("the members to name one decider", || async {
+        let mut named = Vec::new();
+        for member in members {
+            named.push(member.status().await?["decider"].take());
+        }
+        let agreed = members.iter().position(|member| named.iter().all(|name| *name == *member.name));
+        agreed.with_context(|| format!("they name {named:?}")).map(Some)
+    })
+    .await
+}
+
 /// Waits until all hold the same keys, versions and values, and gives the number of keys.
 pub async fn converged(members: &[&Member]) -> Result<usize> {
     let (first, others) = members.split_first().context("no members")?;

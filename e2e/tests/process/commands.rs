@@ -160,8 +160,10 @@ async fn a_command_says_when_it_lacks_the_token_or_the_right_address() -> Result
 #[tokio::test]
 async fn a_member_leaves_with_its_writes_handed_over_and_rejoins_with_everything() -> Result<()> {
     let [a, mut b] = group::start(&[]).await?;
+    let decider = ["a ", "b "][group::decider(&[&a, &b]).await?];
     let table = succeeds(&b, &["status"]).await?;
     let row = |name| table.lines().skip(2).find(|line| line.starts_with(name)).unwrap_or_default();
+    assert!(row(decider).contains(",decider") && table.matches("decider").count() == 1, "{table}");
     assert!(row("a ").contains("core,leader") && row("b ").contains("ready"), "{table}");
 
     b.put("before", "v").await?;

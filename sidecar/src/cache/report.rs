@@ -46,6 +46,8 @@ pub struct Status {
     pub leader: Option<String>,
     /// The core member that decides atomic writes, if this is that one or accepts its proposals.
     pub decider: Option<String>,
+    /// For how long it has had no decider, if it is a writable core member and Ready.
+    pub decider_missing_ms: Option<u64>,
     /// Writable core members that the cache should have.
     pub cores_expected: u64,
     /// Those of them that are Ready, and reached directly or through a peer.
@@ -222,6 +224,7 @@ impl Cache {
             |member: &&MemberReport| member.state == State::Ready && !member.edge && !member.read_only;
         let (report, gauges) = (self.0.hub.report(), self.0.hub.gauges());
         let missing = self.0.sightings.update(&report);
+        let (decider, decider_missing) = self.0.hub.decider();
         Status {
             name: config.name.clone(),
             cluster: config.cluster.clone(),
@@ -232,7 +235,8 @@ impl Cache {
             waiting_for: report.waiting_for,
             stale_ms: self.staleness().map(|age| age.as_millis() as u64),
             leader: report.leader,
-            decider: self.0.hub.decider(),
+            decider,
+            decider_missing_ms: decider_missing.map(|span| span.as_millis() as u64),
             cores_expected: report.population as u64,
             cores_ready: report.members.iter().filter(counts).count() as u64,
             entries: gauges.entries,

@@ -28,6 +28,8 @@ struct Report {
     waiting_for: Option<String>,
     disk_error: Option<String>,
     leader: Option<String>,
+    decider: Option<String>,
+    decider_missing_ms: Option<u64>,
     entries: u64,
     memory_bytes: u64,
     max_memory_bytes: u64,
@@ -128,6 +130,9 @@ impl Report {
                 "Reads may be stale: this member has been out of touch with a majority for {seconds}s."
             ));
         }
+        if let Some(seconds) = self.decider_missing_ms.map(|millis| millis / 1000).filter(|it| *it >= 3) {
+            notes.push(format!("Atomic writes may fail: this member has heard no decider for {seconds}s."));
+        }
         if self.config.refused {
             notes.push("The file of settings has changed and cannot be used. The log says why.".into());
         }
@@ -143,6 +148,7 @@ impl Report {
 
     fn cells(&self, member: &Row) -> [String; 8] {
         let leader = if self.leader.as_ref() == Some(&member.name) { ",leader" } else { "" };
+        let decider = if self.decider.as_ref() == Some(&member.name) { ",decider" } else { "" };
         let read_only = if member.read_only { ",read-only" } else { "" };
         let progress =
             member.progress.map(|part| format!(" {}%", (100.0 * part).floor())).unwrap_or_default();
@@ -152,7 +158,7 @@ impl Report {
         [
             member.name.clone(),
             member.address.clone().unwrap_or_else(|| "-".into()),
-            format!("{}{leader}{read_only}", member.role),
+            format!("{}{leader}{decider}{read_only}", member.role),
             format!("{}{progress}{}", member.state, if indirect { ",indirect" } else { "" }),
             figure(member.lag_ms.map(|millis| format!("{millis}ms"))),
             figure(Some(member.backlog.to_string())),

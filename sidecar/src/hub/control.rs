@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 
 use covey_core::{Counters, Decider, Gauges, Key, Node, PeerCounters, Report, State, Version};
 
-use super::Hub;
+use super::{Hub, Inner};
 
 impl Hub {
     pub fn set_decider(&self, decider: impl Decider + 'static) {
@@ -23,9 +23,10 @@ impl Hub {
 
     /// Does what is due. True if more is due soon.
     pub fn tick(&self) -> bool {
-        self.with(|node| {
+        self.enter(|Inner { node, journal, .. }| {
             let is_busy = node.tick();
             self.note_touch(node);
+            journal.note_decider(node);
             is_busy
         })
     }

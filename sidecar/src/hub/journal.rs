@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
-use covey_core::{Config, Event, Loss, State};
+use covey_core::{Config, Event, Loss, Node, State};
 use tracing::{debug, info, warn};
 
 /// Members that dial each other at once drop one of the two connections, which is not worth a line.
@@ -12,6 +12,8 @@ const FLEETING: Duration = Duration::from_secs(1);
 const CALM: Duration = Duration::from_mins(2);
 /// After this many losses in a row, a peer's comings and goings are logged no more.
 const FLAPPING: u32 = 3;
+/// An election that is over sooner gets one line, for its result.
+const ELECTION: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 enum Trouble {
@@ -25,6 +27,9 @@ pub struct Journal {
     connected_at: HashMap<String, Instant>,
     /// How often each trouble has come without a calm in between, and when last.
     runs: HashMap<(Trouble, String), (u32, Instant)>,
+    /// The decider that was last logged, and since when this member has been a Ready voter that hears none.
+    decider: Option<String>,
+    decider_missing_since: Option<Instant>,
 }
 
 impl Journal {
@@ -73,6 +78,25 @@ impl Journal {
             _ => {}
         }
         true
+    }
+
+    /// Logs a change of the decider.
+    pub fn note_decider(&mut self, node: &Node) {
+        let (member, decider) = (node.config().name.as_str(), node.decider());
+        let is_missing = decider.is_none() && node.config().is_voter() && node.state() == State::Ready;
+        self.decider_missing_since =
+            is_missing.then(|| self.decider_missing_since.unwrap_or_else(Instant::now));
+        if decider.is_some() && decider != self.decider.as_deref() {
+            info!(member, decider, "atomic writes have a new decider");
+            self.decider = decider.map(String::from);
+        } else if self.decider_missing().is_some_and(|span| span > ELECTION) && self.decider.take().is_some()
+        {
+            info!(member, "this member hears no decider");
+        }
+    }
+
+    pub fn decider_missing(&self) -> Option<Duration> {
+        self.decider_missing_since.map(|since| since.elapsed())
     }
 
     fn note_loss(&mut self, member: &str, peer: &str, loss: &Loss) -> bool {

@@ -1,7 +1,7 @@
 //! Atomic operations: asking the decider, and following a sampled one there in its caller's trace.
 
 use std::collections::BTreeMap;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use covey_core::wire::Frame;
@@ -83,8 +83,12 @@ impl Hub {
         result.await.unwrap_or(Err(RequestError::Undecided))
     }
 
-    /// The name of the decider, if that is this member or one whose proposals it accepts.
-    pub fn decider(&self) -> Option<String> {
-        self.with(|node| node.decider().map(String::from))
+    /// The name of the decider, if that is this member or one whose proposals it accepts. A Ready voter that has
+    /// none gives for how long instead.
+    pub fn decider(&self) -> (Option<String>, Option<Duration>) {
+        self.enter(|Inner { node, journal, .. }| {
+            journal.note_decider(node);
+            (node.decider().map(String::from), journal.decider_missing())
+        })
     }
 }

@@ -21,12 +21,20 @@ use crate::telemetry::encode_single;
 
 type Row<T, V> = (&'static str, &'static str, fn(&T) -> V);
 
-const MEMBER_GAUGES: [Row<Status, Option<f64>>; 5] = [
+const MEMBER_GAUGES: [Row<Status, Option<f64>>; 7] = [
     ("ready", "1 when the member holds the whole cache", |status| Some(status.ready.into())),
     (
         "stale_seconds",
         "For how long the member has been out of touch with a majority; 0 unless it is stale",
         |status| Some(status.stale_ms.unwrap_or(0) as f64 / 1000.0),
+    ),
+    ("decider", "1 on the member that decides atomic writes", |status| {
+        Some((status.decider.as_ref() == Some(&status.name)).into())
+    }),
+    (
+        "decider_missing_seconds",
+        "For how long a writable core member has been Ready and heard no decider; otherwise 0",
+        |status| Some(status.decider_missing_ms.unwrap_or(0) as f64 / 1000.0),
     ),
     ("cores_expected", "Writable core members that the cache should have", |status| {
         Some(status.cores_expected as f64)

@@ -12,6 +12,7 @@ async fn without_a_terminal_logs_are_json_and_a_sound_member_adds_none() -> Resu
     b.start().await?;
     group::connected(&[&a, &b]).await?;
     a.runs_rounds(3).await?;
+    group::decider(&[&a, &b]).await?;
     let before = a.log();
     a.fill("private/", 100, 10).await?;
     a.runs_rounds(5).await?;

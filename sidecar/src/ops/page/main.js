@@ -43,7 +43,12 @@ function judge([word, tone], lines) {
 
 /** @type {(status: Status, member: Member, index: number) => HTMLElement} */
 function row(status, member, index) {
-  const roles = [member.role, member.name === status.leader && "leader", member.readOnly && "read-only"];
+  const roles = [
+    member.role,
+    member.name === status.leader && "leader",
+    member.name === status.decider && "decider",
+    member.readOnly && "read-only",
+  ];
   const state = member.progress === null ? member.state : `${member.state} ${percent(member.progress)}`;
   const agreement = member.agrees === null ? "not compared" : member.agrees ? "agrees" : "differs";
   const name = element("th", "", member.name);

@@ -32,6 +32,8 @@
  * @property {string} version
  * @property {string} digest
  * @property {string | null} leader
+ * @property {string | null} decider
+ * @property {number | null} deciderMissingMs
  * @property {string | null} waitingFor
  * @property {string | null} diskError
  * @property {number} coresExpected
@@ -54,6 +56,7 @@
  */
 
 const NOTABLE_LAG_MS = 1000;
+const ELECTION_MS = 3000;
 /** A quiet source tells its time once a second, and its clock is another cache's. */
 const NOTABLE_LINK_LAG_MS = 10_000;
 
@@ -133,6 +136,10 @@ function troubles(status) {
   if (status.diskError) found.push(["bad", `The disk cannot be written: ${status.diskError}.`]);
   if (status.staleMs !== null) {
     found.push(["bad", `Reads may be stale: no majority has been in touch for ${duration(status.staleMs)}.`]);
+  }
+  if (status.deciderMissingMs !== null && status.deciderMissingMs >= ELECTION_MS) {
+    const span = duration(status.deciderMissingMs);
+    found.push(["bad", `Atomic writes may fail: this member has heard no decider for ${span}.`]);
   }
   if (status.config.refused) {
     found.push(["bad", "The file of settings has changed and cannot be used. The log says why."]);
