@@ -27,6 +27,9 @@ pub struct Report {
     pub state: String,
     pub waiting_for: Option<String>,
     pub leader: Option<String>,
+    /// A member of the first release gives neither of these two, and any other gives one once it is Ready.
+    pub decider: Option<String>,
+    pub decider_missing_ms: Option<u64>,
     pub cores_expected: i32,
     pub version: Option<String>,
     pub entries: Option<i64>,

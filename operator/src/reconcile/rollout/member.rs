@@ -1,5 +1,7 @@
 //! How much of the cache a core pod holds, by its member's report and by the kubelet's probes.
 
+use std::time::Duration;
+
 use crate::reconcile::core_pod::CorePod;
 use crate::reconcile::members::Report;
 
@@ -36,6 +38,15 @@ impl Member<'_> {
             // A pod on a lost node terminates for ever, and must not hold up the others.
             None => !self.pod.member_started || (self.pod.terminating && self.pod.node_lost),
         }
+    }
+
+    pub fn hears_decider(self) -> bool {
+        self.report.is_some_and(|report| report.decider.is_some())
+    }
+
+    /// For how long it has heard no decider, if it could.
+    pub fn decider_missing(self) -> Option<Duration> {
+        self.report?.decider_missing_ms.map(Duration::from_millis)
     }
 
     pub fn health(self) -> Health {

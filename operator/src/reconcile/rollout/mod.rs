@@ -10,6 +10,7 @@ mod tests;
 
 use std::cmp::{Ordering, Reverse};
 use std::ops::Range;
+use std::time::Duration;
 
 use self::member::Health;
 pub use self::member::Member;
@@ -17,6 +18,9 @@ use super::core_pod::CorePod;
 
 /// The size of a one-replica cache while its pod is replaced.
 pub const WITH_TEMPORARY_MEMBER: i32 = 2;
+
+/// A cache that has had no decider for this long is broken, and the next step may be its cure.
+const ELECTION_PATIENCE: Duration = Duration::from_secs(30);
 
 #[derive(Debug)]
 pub struct Scene<'a> {
@@ -110,6 +114,8 @@ impl<'a> Scene<'a> {
         // The newest member must have joined. Others may be missing if the rest are still a majority.
         let first = if is_majority(whole, self.size + 1) { self.size - 1 } else { 0 };
         (first..self.size).try_for_each(|ordinal| self.whole(ordinal).map(drop))?;
+        self.await_count(0..self.size, |count| (1..self.size).contains(&count))?;
+        self.await_decider(None)?;
         Ok(Step::Resize(self.size + 1))
     }
 
@@ -119,15 +125,21 @@ impl<'a> Scene<'a> {
         if let Some(leaver) = self.member(rest) {
             if !leaver.is_empty() {
                 self.await_majority_without(leaver)?;
+                self.await_decider(Some(leaver))?;
             } else if self.may_be_last_resort(leaver) {
                 self.whole(rest)?;
             }
         }
-        // Majorities of sizes that are two apart need not overlap.
-        let counts_more = |member: &Member| member.report.is_some_and(|it| it.cores_expected > self.size);
-        match self.live(0..rest).find(|member| member.is_whole() && counts_more(member)) {
+        self.await_count(0..rest, |count| count > self.size)?;
+        Ok(Step::Resize(rest))
+    }
+
+    /// Waits for members that still count an earlier size. Majorities of sizes that are two apart need not overlap.
+    fn await_count(&self, ordinals: Range<i32>, is_earlier: impl Fn(i32) -> bool) -> Result<(), String> {
+        let is_behind = |member: &Member| member.report.is_some_and(|it| is_earlier(it.cores_expected));
+        match self.live(ordinals).find(|member| member.is_whole() && is_behind(member)) {
             Some(member) => Err(format!("{} to learn that there are {} members", member.pod.name, self.size)),
-            None => Ok(Step::Resize(rest)),
+            None => Ok(()),
         }
     }
 
@@ -152,7 +164,9 @@ impl<'a> Scene<'a> {
         let outdated = || self.live(0..self.size).filter(|member| member.pod.outdated);
         // Pods without a claim go from the lowest, for the reason in `defers_claims`.
         let blocker = outdated().find(|member| self.persistent && !member.pod.has_claim);
-        let worst = outdated().min_by_key(|member| (member.health(), Reverse(member.pod.ordinal)));
+        let worst = outdated().min_by_key(|member| {
+            (member.health(), member.decider_missing().is_none(), Reverse(member.pod.ordinal))
+        });
         let leaver = blocker.or(worst)?;
         if let Some((candidate, _)) = self.trial() {
             return Some(self.whole(candidate.pod.ordinal).and_then(|_| Err(to_be_ready(candidate))));
@@ -175,7 +189,29 @@ impl<'a> Scene<'a> {
                 return Err(to_be_ready(heir));
             }
         }
-        Ok(())
+        self.await_decider(Some(leaver))
+    }
+
+    /// A member that has restarted holds the cache before it has learnt what its earlier run promised. It names
+    /// a decider only after that, and until then it is no part of the majority that must outlast the step.
+    fn await_decider(&self, leaver: Option<Member<'a>>) -> Result<(), String> {
+        let whole = || self.live(0..self.size).filter(|member| member.is_whole());
+        let has_decider = whole().any(Member::hears_decider);
+        if has_decider && leaver.is_some_and(|leaver| leaver.decider_missing().is_some()) {
+            // The decider has its majority without this member.
+            return Ok(());
+        }
+        // Members of the first release elect nobody.
+        let voters = whole().filter(|member| member.decider_missing().is_some());
+        let may_elect = is_majority(voters.count(), self.size);
+        let is_awaited = |member: &Member| {
+            let stays = leaver.is_none_or(|leaver| leaver.pod.ordinal != member.pod.ordinal);
+            let may_come = |missing| has_decider || (may_elect && missing < ELECTION_PATIENCE);
+            stays && member.decider_missing().is_some_and(may_come)
+        };
+        whole()
+            .find(is_awaited)
+            .map_or(Ok(()), |member| Err(format!("{} to hear a decider", member.pod.name)))
     }
 
     fn await_leavers(&self) -> Result<(), String> {

@@ -194,6 +194,46 @@ fn a_second_member_leaves_only_when_the_first_is_gone_and_forgotten() {
 }
 
 #[test]
+fn a_further_member_comes_only_when_all_count_the_last() {
+    let mut sketch = Sketch::new("ready ready ready ready");
+    sketch.0[1].1.as_mut().unwrap().cores_expected = 3;
+    assert_eq!(said(&sketch.scene(5)), "wait for a-1 to learn that there are 4 members");
+}
+
+/// For each member: `+` names a decider, `-` is of the first release, and a number is the seconds without one.
+#[test]
+fn a_step_waits_until_the_others_hear_a_decider_unless_none_is_to_be_expected() {
+    for (wanted, words, deciders, step) in [
+        (3, "old-ready old-ready ready", "+ + +", "replace a-1"),
+        (3, "old-ready old-ready ready", "+ + 0", "wait for a-2 to hear a decider"),
+        (3, "old-ready old-ready ready", "+ + 600", "wait for a-2 to hear a decider"),
+        (2, "old-ready ready", "600 0", "wait for a-1 to hear a decider"),
+        (5, "ready ready ready ready", "+ + + 0", "wait for a-3 to hear a decider"),
+        (5, "ready ready ready ready", "+ + + +", "resize to 5"),
+        (1, "ready ready ready", "0 + +", "wait for a-0 to hear a decider"),
+        (1, "ready ready ready", "+ + 0", "resize to 2"),
+        // An upgrade from the first release.
+        (3, "old-ready old-ready ready", "- - 0", "replace a-1"),
+        (3, "old-ready ready ready", "- 0 60", "wait for a-1 to hear a decider"),
+        (3, "old-ready ready ready", "- + +", "replace a-0"),
+        (2, "old-ready ready", "- 0", "replace a-0"),
+        // The roll may be the cure.
+        (3, "old-ready old-ready old-ready", "60 60 60", "replace a-2"),
+        (3, "old-ready old-ready old-ready", "60 + +", "replace a-0"),
+        (5, "old-ready old-ready old-ready old-ready old-ready", "60 60 + + +", "replace a-1"),
+        (3, "old-ready old-ready old-stuck", "0 0 -", "replace a-2"),
+    ] {
+        let mut sketch = Sketch::new(words);
+        for ((_, report), word) in sketch.0.iter_mut().zip(deciders.split(' ')) {
+            let Some(report) = report else { continue };
+            report.decider = (word == "+").then(|| "a-1".into());
+            report.decider_missing_ms = word.parse().ok().map(|seconds: u64| seconds * 1000);
+        }
+        assert_eq!(said(&sketch.scene(wanted)), step, "{wanted} wanted of {words} with {deciders}");
+    }
+}
+
+#[test]
 fn a_second_member_that_cannot_start_does_not_cost_the_first_its_majority() {
     for (wanted, told, words, population) in [
         (1, 1, "old-ready stuck", 1),
