@@ -1,6 +1,7 @@
 //! The measurements. Each group starts its own servers, so any of them can run alone.
 
 mod api;
+mod atomic;
 mod bootstrap;
 mod disk;
 mod edges;
@@ -37,6 +38,7 @@ pub const GROUPS: &[Group] = &[
     group!("pipeline", requests::pipeline),
     group!("redis-benchmark", requests::redis_benchmark),
     group!("replicated", requests::replicated),
+    group!("incr", atomic::run),
     group!("lag", lag::run),
     group!("bootstrap", bootstrap::run),
     group!("repair", repair::run),

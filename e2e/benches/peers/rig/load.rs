@@ -17,7 +17,7 @@ use crate::report::Figure;
 pub const CONNECTIONS: usize = 50;
 /// Contenders take short turns, so that a drift in the machine's speed affects them alike.
 pub const TURNS: usize = 9;
-const TURN: Duration = Duration::from_millis(300);
+pub const TURN: Duration = Duration::from_millis(300);
 /// Enough of a reply to hold its status or its length.
 const SIGNATURE: usize = 5;
 
@@ -111,7 +111,13 @@ pub struct Turn {
 
 impl Turn {
     pub fn end(meter: &Meter, requests: usize) -> Result<Self> {
-        Ok(Self { requests: requests as f64, cpu_seconds: meter.cpu_seconds()?, seconds: meter.seconds() })
+        Self::end_for_all(std::slice::from_ref(meter), requests)
+    }
+
+    /// What several servers did together.
+    pub fn end_for_all(meters: &[Meter], requests: usize) -> Result<Self> {
+        let cpu_seconds = meters.iter().map(Meter::cpu_seconds).sum::<Result<_>>()?;
+        Ok(Self { requests: requests as f64, cpu_seconds, seconds: meters[0].seconds() })
     }
 }
 
