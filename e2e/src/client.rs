@@ -135,6 +135,11 @@ impl Client {
     }
 }
 
+/// Whether a request failed for want of a connection, so that it can have had no effect.
+pub fn was_never_sent(error: &anyhow::Error) -> bool {
+    error.downcast_ref().is_some_and(hyper_util::client::legacy::Error::is_connect)
+}
+
 /// Percent-encodes every byte.
 pub fn encode(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| format!("%{byte:02X}")).collect()

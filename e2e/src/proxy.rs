@@ -15,11 +15,22 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::port::Port;
 
+/// One end of a connection.
+#[derive(Clone, Copy, Debug, Default)]
+pub enum End {
+    #[default]
+    Dialer,
+    Target,
+}
+
 #[derive(Clone, Copy, Debug, Default)]
 struct State {
     cut: bool,
     /// How often it was cut. A connection ends when this changes, however brief the cut.
     cuts: u64,
+    /// How often it was broken at one end, and at which the last time.
+    breaks: u64,
+    broken_at: End,
     /// The count of forwarded bytes at which traffic stops.
     stall_at: Option<u64>,
     delay: Duration,
@@ -67,6 +78,12 @@ impl Proxy {
         self.stall_after(0);
     }
 
+    /// Stalls, and closes the open connections at this end only. The other end learns of that at the healing.
+    pub fn break_at(&self, end: End) {
+        self.stall();
+        self.link.state.send_modify(|state| (state.breaks, state.broken_at) = (state.breaks + 1, end));
+    }
+
     /// Stalls once about this many more bytes have passed, in either direction.
     pub fn stall_after(&self, bytes: u64) {
         self.link.state.send_modify(|state| state.stall_at = Some(self.forwarded() + bytes));
@@ -79,9 +96,7 @@ impl Proxy {
 
     /// Ends a cut or a stall. What a stall held back is delivered.
     pub fn heal(&self) {
-        self.link
-            .state
-            .send_modify(|state| *state = State { cuts: state.cuts, delay: state.delay, ..State::default() });
+        self.link.state.send_modify(|state| (state.cut, state.stall_at) = (false, None));
     }
 
     /// Bytes passed on so far, in both directions.
@@ -92,19 +107,34 @@ impl Proxy {
 
 impl Link {
     async fn carry(self: Arc<Self>, mut near: TcpStream, target: SocketAddr) -> std::io::Result<()> {
-        let mut state = self.state.subscribe();
-        let cuts = state.borrow().cuts;
+        let State { cuts, breaks, .. } = *self.state.borrow();
         let pump_both = async {
             let mut far = TcpStream::connect(target).await?;
             near.set_nodelay(true).and(far.set_nodelay(true))?;
             let ((from_near, to_near), (from_far, to_far)) = (near.split(), far.split());
-            tokio::try_join!(self.pump(from_near, to_far), self.pump(from_far, to_near)).map(drop)
+            let pumps =
+                async { tokio::try_join!(self.pump(from_near, to_far), self.pump(from_far, to_near)) };
+            let broken = tokio::select! {
+                biased;
+                state = self.reaches(|state| state.breaks != breaks) => state,
+                ended = pumps => return ended.map(drop),
+            };
+            match broken.broken_at {
+                End::Dialer => drop(near),
+                End::Target => drop(far),
+            }
+            self.reaches(|state| state.stall_at.is_none()).await;
+            Ok(())
         };
         tokio::select! {
             biased;
-            _ = state.wait_for(|state| state.cut || state.cuts != cuts) => Ok(()),
+            _ = self.reaches(|state| state.cut || state.cuts != cuts) => Ok(()),
             ended = pump_both => ended,
         }
+    }
+
+    async fn reaches(&self, wanted: impl FnMut(&State) -> bool) -> State {
+        *self.state.subscribe().wait_for(wanted).await.expect("the link holds the sender")
     }
 
     async fn pump(&self, mut from: ReadHalf<'_>, mut to: WriteHalf<'_>) -> std::io::Result<()> {

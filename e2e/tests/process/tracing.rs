@@ -101,6 +101,31 @@ async fn a_traced_write_is_followed_to_every_member() -> Result<()> {
 }
 
 #[tokio::test]
+async fn a_traced_atomic_write_is_followed_to_the_decider_and_from_there_to_every_member() -> Result<()> {
+    let receiver = Receiver::bind(([127, 0, 0, 1], 0).into()).await?;
+    let mut members = group::plan::<3>(&["--ack-timeout=1m"])?;
+    members.iter_mut().for_each(|member| export_to(member, &receiver.endpoint()));
+    group::launch(members.each_mut()).await?;
+    let decider = group::decider(&members.each_ref()).await?;
+    let (asked, third) = (&members[(decider + 1) % 3], &members[(decider + 2) % 3]);
+    asked.with("traceparent", TRACEPARENT).send("POST", "/v1/incr/n", "").await?.expect(200)?;
+
+    let (request, decision) =
+        (receiver.wait_for("covey.request").await?, receiver.wait_for("covey.decision").await?);
+    assert_eq!((&decision.trace_id[..], &decision.parent_span_id), (&TRACE[..], &request.span_id));
+    assert_eq!(decision.resource["service.instance.id"], members[decider].name);
+    until("the other members to receive the write in that trace", || async {
+        let spans = receiver.spans();
+        let sent: Vec<_> = spans.iter().filter(|span| span.parent_span_id == decision.span_id).collect();
+        let received =
+            spans.iter().filter(|span| sent.iter().any(|sent| sent.span_id == span.parent_span_id));
+        let receivers: BTreeSet<_> = received.map(|span| &span.resource["service.instance.id"]).collect();
+        Ok(receivers == [&asked.name, &third.name].into())
+    })
+    .await
+}
+
+#[tokio::test]
 async fn traced_writes_that_share_a_batch_are_each_followed() -> Result<()> {
     let receiver = Receiver::bind(([127, 0, 0, 1], 0).into()).await?;
     let mut members = group::plan::<2>(&["--replication-interval=1h", "--anti-entropy-interval=0"])?;
