@@ -79,6 +79,19 @@ impl Replica {
         }
     }
 
+    /// A nearly full cache keeps its gate a timeout or two behind. Members that return from behind a cut bring
+    /// many dead entries, which can then be forgotten as they arrive and take no room from the living.
+    fn keep_the_gate_near(&mut self) {
+        if self.is_nearly_full() {
+            let lag = 2 * self.config.ack_timeout.as_millis() as u64;
+            self.gate.foresee(
+                Stamp::at(Millis(self.clock.time().0.saturating_sub(lag))),
+                self.clock.latest(),
+                false,
+            );
+        }
+    }
+
     /// Asks for the gate that a cache needs when it is nearly full.
     pub(super) fn look_ahead(&mut self) {
         if self.is_nearly_full() && self.dead_bytes() > self.share_of_the_dead() / 2 {
@@ -186,6 +199,7 @@ impl Replica {
             self.forget_prefix();
         }
         self.look_ahead();
+        self.keep_the_gate_near();
         self.log.suit(self.used());
         // A scan may have built the index.
         self.make_room(false);

@@ -124,7 +124,7 @@ impl World {
             }
             Invalidate { on, keys } => {
                 for number in 0..keys {
-                    self.change(on, &format!("gone/{number}"), Body::Dead(Cause::Deleted), Ack::Local);
+                    self.change(on, &format!("gone/{on}/{number}"), Body::Dead(Cause::Deleted), Ack::Local);
                     self.run_for(Duration::from_millis(1));
                 }
             }

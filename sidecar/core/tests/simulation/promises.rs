@@ -18,6 +18,13 @@ impl World {
         2 * members.filter(|id| self.takes_part(*id)).count() > self.replicas()
     }
 
+    /// A seed that has never answered may be a voter, for all that a member can tell.
+    fn is_sure_majority(&self, members: impl Iterator<Item = Id>) -> bool {
+        let seeds = self.cluster.members.iter().filter(|role| !role.is_edge()).count();
+        2 * members.filter(|id| self.takes_part(*id)).count()
+            > if self.cluster.kubernetes { self.replicas() } else { seeds }
+    }
+
     pub fn all_take_part(&self) -> bool {
         (0..self.members.len()).filter(|id| self.takes_part(*id)).count() >= self.replicas()
     }
@@ -94,7 +101,8 @@ impl World {
         let everyone = || (0..self.members.len()).filter(|id| self.is_up(*id));
         let is_core = |id: &Id| self.cluster.members[*id] == Role::Core;
         let hubs = everyone().filter(is_core).filter(|id| self.takes_part(*id));
-        let mut reached: BTreeSet<_> = hubs.filter(|id| self.is_majority(self.cores_near(*id))).collect();
+        let mut reached: BTreeSet<_> =
+            hubs.filter(|id| self.is_sure_majority(self.cores_near(*id))).collect();
         for _ in everyone() {
             reached = reached.iter().flat_map(|id| self.cores_near(*id)).collect();
         }
