@@ -82,7 +82,7 @@ impl Member {
         };
         let disk = loaded.map(start_disk).transpose()?;
         let found = discovered.borrow_and_update().clone();
-        hub.discover(&found.addresses, found.expected);
+        hub.discover(&found);
         hub.start();
 
         let transport = Transport::new(hub.clone(), settings, tls, budget, cache.rejected_peers());
@@ -97,7 +97,7 @@ impl Member {
         tasks.spawn(async move {
             while discovered.changed().await.is_ok() {
                 let found = discovered.borrow_and_update().clone();
-                hub.discover(&found.addresses, found.expected);
+                hub.discover(&found);
             }
         });
         Ok(Self { cache, disk, _tasks: tasks, _container: watching })

@@ -75,6 +75,16 @@ impl Config {
         (self.max_memory / 1024).clamp(Packer::FULL_BYTES / 8, Packer::FULL_BYTES)
     }
 
+    /// This member could never hold a longer value.
+    pub fn largest_value(&self) -> usize {
+        if self.reject_when_full { self.max_memory } else { self.max_memory / 2 }
+    }
+
+    /// A longer frame ends its connection. Even a small member takes part in decisions on values that it cannot hold.
+    pub fn largest_frame(&self) -> usize {
+        self.max_memory.clamp(64 << 20, 512 << 20) + (4 << 20)
+    }
+
     /// Voters are the core members that take writes. They lead, decide and make up majorities.
     pub fn is_voter(&self) -> bool {
         !self.edge && !self.read_only

@@ -16,12 +16,21 @@ pub(crate) const BRANCHES: usize = SHARDS * FANOUT;
 pub(crate) const LEAVES: usize = BRANCHES * FANOUT;
 
 /// A key's hash, the same on every member.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct KeyHash(u64);
 
 impl KeyHash {
     pub fn of(key: Key) -> Self {
         Self(xxh3_64_with_seed(key.name, key.space.0.into()))
+    }
+
+    pub fn bits(self) -> u64 {
+        self.0
+    }
+
+    /// Its bits in a Bloom filter of one word.
+    pub fn mark(self) -> u64 {
+        [58, 52, 46, 40].into_iter().fold(0, |mark, shift| mark | 1 << (self.0 >> shift & 63))
     }
 
     pub fn leaf(self) -> Leaf {

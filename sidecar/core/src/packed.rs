@@ -14,9 +14,10 @@ use bytes::{Buf, BufMut, Bytes};
 use prost::encoding::{decode_varint, encode_varint};
 use xxhash_rust::xxh3::xxh3_64;
 
+use crate::digest::KeyHash;
 use crate::store::Standing;
 use crate::{Body, Cause, Entry, Key, MAX_CONTENT_TYPE_LEN, MAX_KEY_LEN, Millis, Space, Stamp};
-use crate::{Config, Seq, Value, Version, WriterId, wire};
+use crate::{Config, KeyBuf, Seq, Value, Version, WriterId, wire};
 
 const HAS_DEADLINE: u8 = 0x08;
 const HAS_TYPE: u8 = 0x10;
@@ -62,11 +63,27 @@ pub struct Packer {
     /// The indexes of the entries that floors do not apply to.
     vouched: Vec<u32>,
     standings: Vec<u8>,
+    pub(crate) large: LargeValues,
+}
+
+/// What becomes of large values. By default they are packed like any other.
+#[derive(Debug, Default)]
+pub(crate) struct LargeValues {
+    /// The receiver could never hold a longer value, so it is told only of the version.
+    pub limit: Option<usize>,
+    /// The highest stamp of which that was so.
+    pub oversized: Stamp,
+    /// Large values are not packed, but listed in `put_off`.
+    pub may_put_off: bool,
+    pub put_off: Vec<(KeyBuf, Version)>,
+    /// The keys that were put off earlier, and have yet to be sent. A delta must not pass its base.
+    pub waiting: Vec<KeyHash>,
 }
 
 impl Packer {
     /// A batch is full from this size on, so it can exceed it by one entry.
     pub(crate) const FULL_BYTES: usize = 256 << 10;
+    const MOST_PUT_OFF: usize = 64;
 
     pub fn new(limit: usize) -> Self {
         Self {
@@ -80,6 +97,7 @@ impl Packer {
             spared: 0,
             vouched: Vec::new(),
             standings: Vec::new(),
+            large: LargeValues::default(),
         }
     }
 
@@ -119,6 +137,7 @@ impl Packer {
         self.count >= self.limit
             || self.bytes.len() + self.collections.len() + self.standings.len() + self.spared
                 >= self.full_bytes
+            || self.large.put_off.len() >= Self::MOST_PUT_OFF
     }
 
     pub fn finish(self) -> wire::Batch {
@@ -132,6 +151,7 @@ impl Packer {
             standings: self.standings.into(),
             collections_checksum: if self.collections.is_empty() { 0 } else { xxh3_64(&self.collections) },
             collections: self.collections.into(),
+            oversized: self.large.oversized.0,
             ..wire::Batch::default()
         }
     }

@@ -34,7 +34,7 @@ pub const IDLE: Duration = Duration::from_secs(1);
 /// An idle connection: its task, its smallest buffers and the kernel's socket.
 const CONNECTION: usize = 6 << 10;
 /// A message of the member's own that is this large makes others wait while the budget is spent.
-const BULKY: usize = 1 << 20;
+pub const BULKY: usize = 1 << 20;
 /// After this long without progress such a message is taken to be stuck behind a slow peer, and holds up nobody.
 const BULKY_TURN: Duration = Duration::from_millis(100);
 

@@ -63,7 +63,7 @@ pub(super) fn start(
                 note(&mut members, &cluster, event);
             }
             let addresses = members.values().copied().chain(is_core.then_some(listening)).collect();
-            reporter.report(Discovered { addresses, expected: None });
+            reporter.report(Discovered { addresses, ..Discovered::default() });
             let Ok(event) = events.recv_async().await else { return };
             note(&mut members, &cluster, event);
         }

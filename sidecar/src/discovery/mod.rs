@@ -22,6 +22,14 @@ pub struct Discovered {
     pub addresses: BTreeSet<SocketAddr>,
     /// How many core members there should be, when the settings or the Service say so.
     pub expected: Option<usize>,
+    /// The addresses of each seed. One that has none yet stands for a member all the same.
+    pub seeds: Vec<BTreeSet<SocketAddr>>,
+}
+
+impl Discovered {
+    fn seed(addresses: BTreeSet<SocketAddr>) -> Self {
+        Self { seeds: vec![addresses.clone()], addresses, expected: None }
+    }
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -45,13 +53,17 @@ impl Discovery {
     pub async fn start(settings: &AllSettings) -> Result<Self, DiscoveryError> {
         let findings = Arc::new(Findings::new(settings.expected_members));
         let mut lookups = JoinSet::new();
-        for seed in &settings.seeds {
-            match seed.parse() {
-                Ok(address) => {
-                    findings.reporter().report(Discovered { addresses: [address].into(), expected: None })
-                }
-                Err(_) => _ = lookups.spawn(seeds::follow(seed.clone(), findings.reporter())),
+        let has_only_seeds = settings.discovery_service.is_none() && !settings.mdns;
+        for seed in BTreeSet::from_iter(&settings.seeds) {
+            let reporter = findings.reporter();
+            if let Ok(address) = seed.parse() {
+                reporter.report(Discovered::seed([address].into()));
+                continue;
+            } else if has_only_seeds {
+                // It counts as a member until it resolves, since no other lookup can find that member.
+                reporter.report(Discovered::seed(BTreeSet::new()));
             }
+            lookups.spawn(seeds::follow(seed.clone(), reporter));
         }
         if let Some((namespace, name)) = settings.discovery_service.as_ref().and_then(|id| id.split_once('/'))
         {
@@ -90,7 +102,7 @@ struct Findings {
 
 impl Findings {
     fn new(configured: Option<usize>) -> Self {
-        let union = watch::Sender::new(Discovered { addresses: BTreeSet::new(), expected: configured });
+        let union = watch::Sender::new(Discovered { expected: configured, ..Discovered::default() });
         Self { answers: Mutex::default(), configured, union }
     }
 
@@ -114,6 +126,7 @@ impl Reporter {
         let union = Discovered {
             addresses: answers.iter().flat_map(|answer| &answer.addresses).copied().collect(),
             expected: self.findings.configured.or_else(|| answers.iter().find_map(|answer| answer.expected)),
+            seeds: answers.iter().flat_map(|answer| answer.seeds.clone()).collect(),
         };
         self.findings.union.send_if_modified(|current| std::mem::replace(current, union) != *current);
     }
@@ -134,14 +147,14 @@ mod tests {
         let ipv4: Vec<_> =
             found.addresses.iter().filter(|a| a.is_ipv4()).map(SocketAddr::to_string).collect();
         assert_eq!(ipv4, ["127.0.0.1:1", "127.0.0.1:2"]);
-        assert_eq!(found.expected, Some(3));
+        assert_eq!((found.expected, found.seeds.len()), (Some(3), 2));
     }
 
     #[test]
     fn an_unchanged_answer_wakes_nobody() {
         let findings = Arc::new(Findings::new(None));
         let (reporter, mut union) = (findings.reporter(), findings.union.subscribe());
-        let answer = Discovered { addresses: BTreeSet::new(), expected: Some(3) };
+        let answer = Discovered { expected: Some(3), ..Discovered::default() };
         reporter.report(answer.clone());
         assert_eq!(*union.borrow_and_update(), answer);
         reporter.report(answer);

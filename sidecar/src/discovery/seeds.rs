@@ -15,7 +15,7 @@ pub(super) async fn follow(seed: String, reporter: Reporter) {
     loop {
         match tokio::net::lookup_host(&seed).await {
             Ok(addresses) => {
-                reporter.report(Discovered { addresses: addresses.collect(), expected: None });
+                reporter.report(Discovered::seed(addresses.collect()));
                 if fault.ends() {
                     tracing::info!(seed, "the seed resolves now");
                 }

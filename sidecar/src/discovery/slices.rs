@@ -79,7 +79,7 @@ impl Slices {
         // Slices take a new label one by one. The higher count is the cautious one for a cold start.
         let expected =
             self.current.values().filter_map(|slice| slice.labels().get(REPLICAS_LABEL)?.parse().ok());
-        Discovered { addresses: pods.into_values().collect(), expected: expected.max() }
+        Discovered { addresses: pods.into_values().collect(), expected: expected.max(), seeds: Vec::new() }
     }
 }
 

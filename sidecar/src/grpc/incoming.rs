@@ -12,7 +12,7 @@ use prost::Message;
 use tonic::{Code, Status};
 
 use super::{Account, CONNECTION, ENCODING, HEADER};
-use crate::budget::{SMALL, Share};
+use crate::budget::{BULKY, Share};
 
 #[derive(Debug)]
 pub struct Incoming<B = hyper::body::Incoming> {
@@ -43,17 +43,25 @@ impl<B: Body<Data = Bytes, Error: Into<Box<dyn Error + Send + Sync>>> + Unpin> I
     /// `None` when the other side has ended the stream in good order. It must not be cancelled while the
     /// stream is still to be read.
     pub async fn message<M: Message + Default>(&mut self) -> Result<Option<M>, Status> {
+        self.message_in_parts(|| ()).await
+    }
+
+    /// As [`Self::message`]. If the message takes several chunks, each is told to `on_part`.
+    pub async fn message_in_parts<M: Message + Default>(
+        &mut self,
+        on_part: impl FnMut(),
+    ) -> Result<Option<M>, Status> {
         self.share.hold(CONNECTION);
         if !self.refill().await? {
             return Ok(None);
         }
-        let mut header = self.read(HEADER).await?;
+        let mut header = self.read(HEADER, || ()).await?;
         let (flag, len) = (header.get_u8(), header.get_u32() as usize);
         self.check_size(len)?;
-        if len > SMALL && self.account.budget.is_congested() {
+        if len >= BULKY && self.account.budget.is_congested() {
             Box::pin(self.account.await_room()).await;
         }
-        let bytes = match (flag, self.read(len).await?) {
+        let bytes = match (flag, self.read(len, on_part).await?) {
             (0, bytes) => bytes,
             (1, bytes) => self.unpack(&bytes)?,
             _ => return Err(Status::internal("a message has an unknown flag")),
@@ -79,7 +87,7 @@ impl<B: Body<Data = Bytes, Error: Into<Box<dyn Error + Send + Sync>>> + Unpin> I
     }
 
     /// Most messages lie within one chunk, and are not copied.
-    async fn read(&mut self, len: usize) -> Result<Bytes, Status> {
+    async fn read(&mut self, len: usize, mut on_part: impl FnMut()) -> Result<Bytes, Status> {
         if self.chunk.len() >= len {
             return Ok(self.chunk.split_to(len));
         }
@@ -92,6 +100,7 @@ impl<B: Body<Data = Bytes, Error: Into<Box<dyn Error + Send + Sync>>> + Unpin> I
             whole.extend_from_slice(&self.chunk.split_to(self.chunk.len().min(len - whole.len())));
             self.share.hold(CONNECTION.max(whole.len()));
             self.account.budget.message_moves(len);
+            on_part();
         }
         Ok(whole.into())
     }

@@ -22,7 +22,7 @@ const ACCEPTED_ENCODINGS: &str = "grpc-accept-encoding";
 /// What HTTP/2 and TLS keep for a connection.
 const CONNECTION: usize = 64 << 10;
 /// How often a message that gives way to others looks whether they are through.
-const RETRY: Duration = Duration::from_millis(2);
+pub const RETRY: Duration = Duration::from_millis(2);
 
 /// Whose messages they are, and how long one may give way to others.
 #[derive(Clone, Debug)]
@@ -42,12 +42,16 @@ impl Account {
         &self.budget
     }
 
+    pub fn patience(&self) -> Duration {
+        self.patience
+    }
+
     pub fn share(&self) -> Share {
         self.budget.share(self.purpose)
     }
 
     /// Waits while the budget is spent on large messages that are moving.
-    async fn await_room(&self) {
+    pub async fn await_room(&self) {
         let clear = async {
             while self.budget.is_congested() {
                 tokio::time::sleep(RETRY).await;

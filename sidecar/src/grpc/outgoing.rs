@@ -30,6 +30,8 @@ pub struct Outgoing<M> {
     account: Account,
     gzip: bool,
     unsent: Bytes,
+    /// Its messages wait while the budget is spent on large ones.
+    gives_way: bool,
     room: Option<BoxFuture<'static, ()>>,
     /// How a response ends. A request has no trailers.
     status: Option<Status>,
@@ -37,7 +39,20 @@ pub struct Outgoing<M> {
 
 impl<M: Message> Outgoing<M> {
     pub fn new(messages: BoxStream<'static, Result<M, Status>>, account: Account, gzip: bool) -> Self {
-        Self { messages: Some(messages), account, gzip, unsent: Bytes::new(), room: None, status: None }
+        Self {
+            messages: Some(messages),
+            account,
+            gzip,
+            unsent: Bytes::new(),
+            gives_way: true,
+            room: None,
+            status: None,
+        }
+    }
+
+    /// For a source that sees to the budget itself, since some of its messages must not wait.
+    pub fn without_giving_way(self) -> Self {
+        Self { gives_way: false, ..self }
     }
 
     pub fn into_request(self, uri: http::Uri) -> http::Request<Self> {
@@ -57,7 +72,7 @@ impl<M: Message> Outgoing<M> {
     }
 
     fn poll_turn(&mut self, context: &mut Context) -> Poll<()> {
-        if self.room.is_none() && self.account.budget.is_congested() {
+        if self.gives_way && self.room.is_none() && self.account.budget.is_congested() {
             let account = self.account.clone();
             self.room = Some(async move { account.await_room().await }.boxed());
         }

@@ -47,11 +47,11 @@ impl Hub {
     }
 
     /// The next frame for a connection; `None` when there will be no more.
-    pub fn poll_frame(&self, id: ConnectionId, context: &Context) -> Poll<Option<Frame>> {
+    pub fn poll_frame(&self, id: ConnectionId, is_sparing: bool, context: &Context) -> Poll<Option<Frame>> {
         self.about_to_send.store(false, Ordering::Relaxed);
         self.enter(|Inner { node, connections, traced_requests, .. }| {
             let Some(connection) = connections.get_mut(&id) else { return Poll::Ready(None) };
-            match node.poll(id) {
+            match if is_sparing { node.poll_sparingly(id) } else { node.poll(id) } {
                 Outgoing::Frame(body) => {
                     let traceparent = connection
                         .spans
@@ -70,6 +70,15 @@ impl Hub {
                 Outgoing::Finished => Poll::Ready(None),
             }
         })
+    }
+
+    /// A part of a frame has arrived, which shows that a peer is alive.
+    pub fn hear(&self, id: ConnectionId) {
+        self.with(|node| {
+            if node.peer_name(id).is_some() {
+                node.receive(id, None);
+            }
+        });
     }
 
     pub fn receive(&self, id: ConnectionId, frame: Frame) {

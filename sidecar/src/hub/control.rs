@@ -1,19 +1,19 @@
 //! The member's life, and what can be asked about it.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::net::SocketAddr;
+use std::collections::BTreeMap;
 
 use covey_core::{Counters, Decider, Gauges, Key, Node, PeerCounters, Report, State, Version};
 
 use super::{Hub, Inner};
+use crate::discovery::Discovered;
 
 impl Hub {
     pub fn set_decider(&self, decider: impl Decider + 'static) {
         self.with(|node| node.set_decider(Box::new(decider)));
     }
 
-    pub fn discover(&self, addresses: &BTreeSet<SocketAddr>, expected: Option<usize>) {
-        self.with(|node| node.discover(addresses, expected));
+    pub fn discover(&self, found: &Discovered) {
+        self.with(|node| node.discover_with_seeds(&found.addresses, found.expected, &found.seeds));
     }
 
     /// Begins to look for peers.

@@ -6,7 +6,7 @@
 use std::time::SystemTime;
 
 use covey_core::wire::frame::Body;
-use covey_core::wire::{Batch, Frame, Purpose};
+use covey_core::wire::{Frame, Lane, Purpose};
 use covey_core::{ConnectionId, Counters, Event, Loss, Node, RoundSummary};
 use opentelemetry::trace::{Span, SpanBuilder, SpanKind, Status, TraceContextExt};
 use opentelemetry::{Context, KeyValue};
@@ -53,8 +53,9 @@ impl Spans {
 
     /// Records a frame that is being sent, and gives the contexts for the receiver's spans.
     pub fn send(&mut self, node: &str, peer: Option<&str>, frame: &Body) -> Option<String> {
-        let batch = live_batch(frame).filter(|_| !self.followed.is_empty() || BATCHES.admits())?;
-        let work = Work::on(batch, SpanKind::Producer, node, peer?);
+        let is_live = !matches!(frame, Body::Batch(batch) if batch.purpose() != Purpose::Live);
+        let size = size(frame).filter(|_| is_live && (!self.followed.is_empty() || BATCHES.admits()))?;
+        let work = Work { kind: SpanKind::Producer, ..Work::new(REPLICATION, node, peer?) }.sized(size);
         Some(work.finish_under(&std::mem::take(&mut self.followed).join(" ")))
     }
 
@@ -134,11 +135,11 @@ pub struct Arrival {
 
 impl Arrival {
     pub fn of(node: &Node, connection: ConnectionId, frame: &Frame) -> Option<Self> {
-        let Some(Body::Batch(batch)) = frame.body.as_ref().filter(|_| exporting()) else { return None };
+        let size = frame.body.as_ref().filter(|_| exporting()).and_then(size)?;
         Some(Self {
             connection,
             parents: frame.traceparent.clone(),
-            size: (batch.count, batch.entries.len()),
+            size,
             before: node.counters(),
             started: (!frame.traceparent.is_empty()).then(SystemTime::now),
         })
@@ -167,9 +168,11 @@ impl Arrival {
     }
 }
 
-fn live_batch(frame: &Body) -> Option<&Batch> {
+/// The entries and the bytes of a batch, or of the large value that a fragment completes.
+fn size(frame: &Body) -> Option<(u32, usize)> {
     match frame {
-        Body::Batch(batch) if batch.purpose() == Purpose::Live => Some(batch),
+        Body::Batch(batch) => Some((batch.count, batch.entries.len())),
+        Body::Fragment(last) if last.lane() == Lane::Side && last.is_last() => Some((1, last.total as usize)),
         _ => None,
     }
 }
@@ -190,10 +193,6 @@ impl Work {
         let attributes = vec![KeyValue::new("node", node.to_owned()), KeyValue::new("peer", peer.to_owned())];
         let (kind, started) = (SpanKind::Internal, SystemTime::now());
         Self { name, kind, started, attributes, discards: Vec::new(), failure: None }
-    }
-
-    fn on(batch: &Batch, kind: SpanKind, node: &str, peer: &str) -> Self {
-        Self { kind, ..Self::new(REPLICATION, node, peer) }.sized((batch.count, batch.entries.len()))
     }
 
     fn sized(self, (entries, bytes): (u32, usize)) -> Self {

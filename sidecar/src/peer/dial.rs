@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use covey_core::{ConnectionId, Loss};
 use http::Uri;
+use hyper::body::Incoming;
 use hyper::client::conn::http2;
 use hyper::rt::Executor;
 use hyper_util::rt::TokioIo;
@@ -15,6 +16,7 @@ use tokio::task::JoinSet;
 
 use super::tasks::ConnectionTasks;
 use super::{BATCHES_IN_WINDOW, METHOD, Socket, Transport, broken};
+use crate::dialect::Dialect;
 use crate::hub::ConnectionHandle;
 
 impl Transport {
@@ -43,6 +45,39 @@ impl Transport {
             ErrorKind::ConnectionRefused => Loss::Refused,
             _ => broken(&error),
         })?;
+        let (head, body) = match self.open(tasks, id, tcp).await {
+            Ok(response) => response.into_parts(),
+            Err(loss) => return Err(self.explain(address).await.unwrap_or(loss)),
+        };
+        let frames = self.incoming(&head.headers, body).map_err(|status| match status.code() {
+            tonic::Code::NotFound => Loss::Refused,
+            _ => broken(&status),
+        })?;
+        Ok(self.deliver(id, frames).await)
+    }
+
+    /// The errors of HTTP/2 and TLS do not tell that the other side speaks something else.
+    async fn explain(&self, address: SocketAddr) -> Option<Loss> {
+        let cause = match (Dialect::at(&address.to_string()).await?, self.tls.is_some()) {
+            (Dialect::Tls, false) => {
+                "it expects TLS; give this member --tls-cert, --tls-key and --tls-ca too"
+            }
+            (Dialect::Http2, true) => {
+                "it does not use TLS, and this member does; give --tls-cert to all or none"
+            }
+            (Dialect::Http1, _) => "it speaks HTTP/1; give the address of its --peer-listen",
+            (Dialect::Redis, _) => "it speaks the Redis protocol; give the address of its --peer-listen",
+            (Dialect::Tls, true) | (Dialect::Http2, false) => return None,
+        };
+        Some(Loss::Broken(cause.into()))
+    }
+
+    async fn open(
+        &self,
+        tasks: ConnectionTasks,
+        id: ConnectionId,
+        tcp: TcpStream,
+    ) -> Result<http::Response<Incoming>, Loss> {
         tcp.set_nodelay(true).map_err(|error| broken(&error))?;
         let socket: Box<dyn Socket> = match &self.tls {
             Some(tls) => Box::new(
@@ -63,11 +98,6 @@ impl Transport {
 
         let uri = Uri::builder().scheme("http").authority("covey").path_and_query(METHOD).build();
         let request = self.outgoing(id, self.compress).into_request(uri.expect("the method is a path"));
-        let (head, body) = requests.send_request(request).await.map_err(|error| broken(&error))?.into_parts();
-        let frames = self.incoming(&head.headers, body).map_err(|status| match status.code() {
-            tonic::Code::NotFound => Loss::Refused,
-            _ => broken(&status),
-        })?;
-        Ok(self.deliver(id, frames).await)
+        requests.send_request(request).await.map_err(|error| broken(&error))
     }
 }

@@ -35,6 +35,7 @@ pub struct Cluster<'a> {
     pub replica: &'a Replica,
     pub roster: &'a Roster,
     pub directory: &'a Directory,
+    connections: &'a Connections,
     replication: &'a Replication,
 }
 
@@ -47,11 +48,16 @@ impl<'a> Cluster<'a> {
         standing: Standing,
     ) -> Self {
         let (roster, directory) = (connections.roster(), connections.directory());
-        Self { me, standing, config: &replica.config, replica, roster, directory, replication }
+        Self { me, standing, config: &replica.config, replica, roster, directory, connections, replication }
     }
 
     pub fn now(&self) -> Duration {
         self.replica.clock.uptime()
+    }
+
+    /// The address of the process that has this member's name.
+    pub fn namesake(&self) -> Option<&'a str> {
+        self.connections.namesake(self.now())
     }
 
     pub fn peer(&self, connection: ConnectionId) -> Option<(&'a Peer, &'a Exchange)> {

@@ -115,7 +115,7 @@ impl Fixture {
 
     pub fn discover(&mut self, members: &[u8], expected: Option<usize>) {
         let addresses: BTreeSet<_> = members.iter().copied().map(address).collect();
-        self.connections.discover(&addresses, expected, &self.replica.config);
+        self.connections.discover(&addresses, expected, &[], &self.replica.config);
     }
 
     pub fn accept(&mut self) -> ConnectionId {
@@ -133,7 +133,11 @@ impl Fixture {
     /// Puts a peer in the roster, and starts the stream that is due to it.
     pub fn connect(&mut self, member: wire::Member, status: wire::Status) -> ConnectionId {
         let connection = self.accept();
-        let greeting = self.connections.greet(connection, hello(member), &self.replica).unwrap().unwrap();
+        let greeting = self
+            .connections
+            .greet(connection, hello(member), &self.replica, &mut self.events)
+            .unwrap()
+            .unwrap();
         self.connections.establish(greeting.peer);
         self.replication.add(connection, &[], &self.replica.config);
         self.hear(connection, status);

@@ -42,8 +42,10 @@ impl Meter {
         counters
     }
 
+    /// Gives the length of the frame.
+    ///
     /// The totals cannot be summed from the peers' counters, which are dropped some time after a peer has gone.
-    pub fn count_sent(&mut self, frame: &Frame, to: &wire::Member, totals: &mut Counters) {
+    pub fn count_sent(&mut self, frame: &Frame, to: &wire::Member, totals: &mut Counters) -> usize {
         let (peer, bytes) = (self.of(to), frame.encoded_len() as u64);
         let add = |total: &mut u64, of_peer: &mut u64, amount| {
             *total += amount;
@@ -63,6 +65,7 @@ impl Meter {
             | Frame::Done(_) => totals.repair_bytes_sent += bytes,
             _ => {}
         }
+        bytes as usize
     }
 
     pub fn count_loss(&mut self, loss: &Loss, of: &wire::Member, totals: &mut Counters) {

@@ -57,6 +57,7 @@ mod messages;
 mod receive;
 mod report;
 mod routing;
+mod sending;
 mod transport;
 
 use std::sync::Arc;
@@ -99,6 +100,7 @@ pub struct Node {
     decisions: Decisions,
     fences: Fences,
 
+    started: Millis,
     /// What peers were last told.
     announced: Option<Announced>,
     /// The stamp of the latest plain write here.
@@ -118,6 +120,7 @@ impl Node {
         let mut replica = Replica::new(config);
         replica.advance(now, Duration::ZERO);
         Self {
+            started: replica.clock.time(),
             replica,
             connections: Connections::default(),
             replication: Replication::default(),
@@ -188,6 +191,11 @@ impl Node {
     /// Lets so many of the latest prefix deletes outlast the grace, in place of 10,000.
     pub fn keep_prefixes(&mut self, count: usize) {
         self.replica.lasting_prefixes = count;
+    }
+
+    /// Treats longer values as large, in place of those over a quarter of [`Config::batch_bytes`].
+    pub fn set_large_value(&mut self, bytes: usize) {
+        self.replica.large_value = bytes.clamp(4, 1 << 20);
     }
 
     pub fn set_observer(&mut self, observer: Option<Box<dyn Observer>>) {

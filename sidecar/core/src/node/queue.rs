@@ -24,6 +24,12 @@ impl Queue {
         self.frames.pop_front().inspect(|frame| self.bytes -= weight(frame))
     }
 
+    /// Takes out the first frame that `is_wanted`.
+    pub fn pick(&mut self, is_wanted: impl Fn(&Frame) -> bool) -> Option<Frame> {
+        let index = self.frames.iter().position(is_wanted)?;
+        self.frames.remove(index).inspect(|frame| self.bytes -= weight(frame))
+    }
+
     pub fn bytes(&self) -> usize {
         self.bytes
     }

@@ -17,7 +17,14 @@ impl Node {
                 {
                     protocol1::fill_in(&mut frame, peer, &self.replica);
                 }
-                self.take_in_order(connection, frame)
+                match frame {
+                    Frame::Fragment(fragment) => self.take_fragment(connection, &fragment),
+                    Frame::FragmentTaken(_) => {
+                        self.connections.take_confirmation(connection, &self.replica, &mut self.events);
+                        Ok(())
+                    }
+                    frame => self.take_in_order(connection, frame),
+                }
             }
             (Stage::Established | Stage::Dismissed, _) => Ok(()),
             (Stage::AwaitingHello, Some(Frame::Hello(hello))) => self.take_hello(connection, hello),
@@ -29,11 +36,28 @@ impl Node {
         }
     }
 
+    fn take_fragment(&mut self, connection: ConnectionId, fragment: &wire::Fragment) -> Result<(), Loss> {
+        if let Some(frame) =
+            self.connections.take_fragment(connection, fragment, &self.replica, &mut self.events)?
+        {
+            self.take_in_order(connection, frame)?;
+            // A request may have been waiting for this value.
+            self.decide(false);
+        }
+        Ok(())
+    }
+
     /// Takes a frame and any that it frees, or sets it aside behind a value that is still missing.
     fn take_in_order(&mut self, connection: ConnectionId, frame: Frame) -> Result<(), Loss> {
         match self.replication.admit(connection, &frame) {
             Admission::Now => self.take(connection, frame),
-            Admission::Later => self.replication.set_aside(connection, frame),
+            Admission::Later => match frame {
+                // The value may take long, and a heartbeat that vouches for nothing need not wait for it.
+                Frame::Status(status) => {
+                    self.take(connection, Frame::Status(wire::Status { sent: 0, ..status }))
+                }
+                frame => self.replication.set_aside(connection, frame),
+            },
             Admission::Ahead => {
                 self.take(connection, frame)?;
                 while let Some(frame) = self.replication.resume(connection) {
@@ -47,7 +71,15 @@ impl Node {
     fn take(&mut self, connection: ConnectionId, frame: Frame) -> Result<(), Loss> {
         match frame {
             Frame::Hello(_) => return Err(Loss::Violation("a second Hello".into())),
+            Frame::Fragment(_) | Frame::FragmentTaken(_) => {
+                return Err(Loss::Violation("a fragment within a fragment".into()));
+            }
+            Frame::NameTaken(taken) => {
+                self.take_name_taken(connection, taken);
+                return Err(Loss::Unneeded);
+            }
             Frame::Status(status) => {
+                self.connections.note_welcome(connection, &self.replica.config);
                 let has_moved = self.take_status(connection, status);
                 if let Some(peer) = self.connections.roster().get(connection) {
                     self.acknowledgements.note_status(peer);
@@ -139,6 +171,7 @@ impl Node {
         let Some((peer, exchange)) = cluster.peer(connection) else { return Ok(()) };
         let is_elector = peer.is_whole_voter() && !exchange.is_refused();
         match barrier {
+            Frame::Flush(flush) if self.replication.lacks_value_for(&flush, peer, &self.replica) => {}
             Frame::Flush(flush) => {
                 self.acknowledgements.take_flush(connection, flush, cluster, &mut self.ids, &mut self.effects)
             }

@@ -7,7 +7,7 @@ use super::connections::{Ended, Greeting, Overdue};
 use super::decisions::Standing;
 use super::membership::Population;
 use super::replication::Exchange;
-use super::{ConnectionId, Event, Loss, Node, Outgoing, State};
+use super::{ConnectionId, Event, Loss, Node, State};
 use crate::{OLDEST_PROTOCOL, PROTOCOL, Stamp, wire};
 
 /// What peers are told at once when it changes, and not only in the next heartbeat.
@@ -24,7 +24,18 @@ pub(super) struct Announced {
 impl Node {
     /// Takes the addresses that discovery yields now, and how many core members there should be.
     pub fn discover(&mut self, addresses: &BTreeSet<SocketAddr>, expected: Option<usize>) {
-        self.connections.discover(addresses, expected, &self.replica.config);
+        self.discover_with_seeds(addresses, expected, &[]);
+    }
+
+    /// As [`Node::discover`], with those of the addresses that each seed has yielded. A seed that has yielded none
+    /// stands for one member, and so does one that has yielded an IPv4 and an IPv6 address.
+    pub fn discover_with_seeds(
+        &mut self,
+        addresses: &BTreeSet<SocketAddr>,
+        expected: Option<usize>,
+        seeds: &[BTreeSet<SocketAddr>],
+    ) {
+        self.connections.discover(addresses, expected, seeds, &self.replica.config);
         self.review();
     }
 
@@ -43,30 +54,6 @@ impl Node {
         self.review();
     }
 
-    /// The next frame to send on a connection: first those in the outbox, then what the stream has.
-    pub fn poll(&mut self, connection: ConnectionId) -> Outgoing {
-        let Some(mut outlet) = self.connections.outlet(connection) else {
-            return self.connections.poll_handshake(connection);
-        };
-        let me = self.membership.own_state();
-        let frame = match outlet.pop() {
-            None if me.state == State::Left => return Outgoing::Finished,
-            None => {
-                let (replica, ids, effects) = (&mut self.replica, &mut self.ids, &mut self.effects);
-                self.replication.poll(outlet.peer(), me, replica, ids, effects)
-            }
-            frame => frame,
-        };
-        match &frame {
-            Some(frame) => self.meter.count_sent(frame, &outlet.peer().member, &mut self.replica.counters),
-            None => outlet.park(),
-        }
-        if !self.effects.is_empty() {
-            self.route();
-        }
-        frame.map_or(Outgoing::Idle, Outgoing::Frame)
-    }
-
     /// The name of the member at the other end of a connection.
     pub fn peer_name(&self, connection: ConnectionId) -> Option<&str> {
         self.connections.roster().get(connection).map(|peer| peer.member.name.as_str())
@@ -81,11 +68,9 @@ impl Node {
     }
 
     pub(super) fn take_hello(&mut self, connection: ConnectionId, hello: wire::Hello) -> Result<(), Loss> {
-        let Some(Greeting { peer, status, cursors, displaces }) =
-            self.connections.greet(connection, hello, &self.replica)?
-        else {
-            return Ok(());
-        };
+        let greeting = self.connections.greet(connection, hello, &self.replica, &mut self.events);
+        self.yield_to_namesake();
+        let Some(Greeting { peer, status, cursors, displaces }) = greeting? else { return Ok(()) };
         if let Some((earlier, loss)) = displaces {
             self.close(earlier, loss);
         }
@@ -102,6 +87,26 @@ impl Node {
         }
         self.events.push_back(connected);
         Ok(())
+    }
+
+    pub(super) fn take_name_taken(&mut self, connection: ConnectionId, taken: wire::NameTaken) {
+        if let Some(peer) = self.peer_name(connection).map(str::to_owned)
+            && let Ok(holder) = taken.address.parse::<SocketAddr>()
+            && taken.is_certain
+        {
+            self.connections.note_namesake(holder.to_string(), peer, &self.replica.config, self.uptime());
+            self.yield_to_namesake();
+        }
+    }
+
+    /// A member whose name is another's gets no changes, so it must not serve.
+    fn yield_to_namesake(&mut self) {
+        if self.state() == State::Ready && self.connections.namesake(self.uptime()).is_some() {
+            self.close_all();
+            self.membership.rejoin(self.uptime(), &mut self.effects);
+            self.route();
+            self.review();
+        }
     }
 
     /// Returns true if the peer's place in the cluster has changed.
@@ -206,6 +211,8 @@ impl Node {
             attempt: connection.0,
             cursors: self.replication.cursors(),
             status: Some(wire::Status { cores: Vec::new(), ..self.status() }),
+            started: self.started.0,
+            largest_value: self.replica.config.largest_value() as u64,
         }
     }
 

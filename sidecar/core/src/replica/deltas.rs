@@ -12,7 +12,7 @@ use super::Replica;
 use crate::digest::KeyHash;
 use crate::edit::splice;
 use crate::packed::{pack_entry, take_entry};
-use crate::{Body, Damage, Entry, Key, Packer, Seq, Stamp, Value, Version, WriterId, wire};
+use crate::{Body, Damage, Entry, Key, Seq, Stamp, Value, Version, WriterId, wire};
 
 /// A smaller value is as cheap to send. A larger one could not be sent in answer to a Want.
 const WORTHWHILE: RangeInclusive<usize> = 512..=16 << 20;
@@ -121,15 +121,8 @@ impl Replica {
         }
     }
 
-    pub(super) fn pack(&self, entry: Entry, out: &mut Packer) {
-        match out.covered.and_then(|covered| self.delta(entry, covered)) {
-            Some(delta) => out.push_delta(delta, entry.body.value().map_or(0, |value| value.bytes.len())),
-            None => out.push(entry),
-        }
-    }
-
     /// The entry as a delta for a peer that has the log before `covered`, if that at least halves it.
-    fn delta(&self, entry: Entry, covered: Seq) -> Option<wire::Delta> {
+    pub(super) fn delta(&self, entry: Entry, covered: Seq) -> Option<wire::Delta> {
         let value = entry.body.value().filter(|value| WORTHWHILE.contains(&value.bytes.len()))?;
         let (hash, mut version) = (KeyHash::of(entry.key), entry.version);
         let (mut steps, mut size) = (VecDeque::new(), 0);

@@ -92,13 +92,9 @@ impl Replica {
     /// Packs a record for a peer.
     pub(super) fn pack_record(&self, shard: &Shard, place: Place, out: &mut Packer) {
         let marks = shard.record(place).marks();
-        if marks.vouched
+        let is_vouched = marks.vouched
             && self.log.widen(marks.seq)
-                >= self.link_retention.acknowledged.min(self.link_retention.periods.0[0])
-        {
-            out.push_vouched(shard.entry(place));
-        } else {
-            self.pack(shard.entry(place), out);
-        }
+                >= self.link_retention.acknowledged.min(self.link_retention.periods.0[0]);
+        self.pack(shard.entry(place), is_vouched, out);
     }
 }

@@ -59,6 +59,8 @@ pub(crate) struct Replica {
     pub observer: Option<Box<dyn Observer>>,
     /// Forgetting a prefix delete raises every floor, so this many of the latest outlast the grace.
     pub lasting_prefixes: usize,
+    /// A longer value travels in fragments, between which other frames pass.
+    pub large_value: usize,
     log: Log,
     prefixes: Prefixes,
     derivations: Derivations,
@@ -80,6 +82,7 @@ impl Replica {
             counters: Counters::default(),
             observer: None,
             lasting_prefixes: 10_000,
+            large_value: config.batch_bytes() / 4,
             log: Log::new(config.log_size, config.max_memory),
             prefixes: Prefixes::default(),
             derivations: Derivations::default(),

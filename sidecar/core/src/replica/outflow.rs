@@ -7,7 +7,7 @@ use super::log::Subject;
 use super::{Origin, Replica};
 use crate::digest::{KeyHash, LeafSet};
 use crate::store::{Bookmark, LOOKAHEAD, Spot};
-use crate::{Entry, Key, Packer, Seq, Version};
+use crate::{Cause, Entry, Key, Packer, Seq, Version};
 
 impl Replica {
     pub fn head(&self) -> Seq {
@@ -56,6 +56,43 @@ impl Replica {
         if start < until && *cursor == until {
             self.pack_prefixes(until..self.head().max(until), &mut wanted, out);
         }
+    }
+
+    /// Packs an entry in the form that suits the receiver, or puts it off.
+    pub(super) fn pack(&self, entry: Entry, is_vouched: bool, out: &mut Packer) {
+        let len = entry.body.value().map_or(0, |value| value.bytes.len());
+        if out.large.limit.is_some_and(|limit| len > limit) {
+            out.large.oversized = out.large.oversized.max(entry.version.stamp);
+            return out.push(entry.killed(Cause::Withheld));
+        }
+        let is_large = len > self.large_value && out.large.may_put_off;
+        let is_waiting = is_large && out.large.waiting.contains(&KeyHash::of(entry.key));
+        let covered = out.covered.filter(|_| !is_vouched && !is_waiting);
+        match covered.and_then(|covered| self.delta(entry, covered)) {
+            Some(delta) => out.push_delta(delta, len),
+            None if is_large => out.large.put_off.push((entry.key.to_buf(), entry.version)),
+            None if is_vouched => out.push_vouched(entry),
+            None => out.push(entry),
+        }
+    }
+
+    /// Packs what a key holds now, or else the dead prefix that has erased it.
+    pub fn read_key(&self, key: Key, out: &mut Packer) {
+        let Spot { shard, hash } = self.store.spot(key);
+        let shard = self.store.shard(shard);
+        if let Some(place) = shard.find(hash, key) {
+            self.pack_record(&shard, place, out);
+        } else if let Some(dead) = self.prefixes.covering(key) {
+            out.push(dead.entry());
+        }
+    }
+
+    /// Where the latest change of a key lies in the log.
+    pub fn logged_at(&self, key: Key) -> Option<Seq> {
+        let Spot { shard, hash } = self.store.spot(key);
+        let shard = self.store.shard(shard);
+        let own = shard.find(hash, key).map(|place| self.log.widen(shard.record(place).marks().seq));
+        own.or_else(|| self.prefixes.covering(key).map(|dead| dead.seq))
     }
 
     /// Logs a key once more if it has come as far as `version`, so that the streams carry it wherever it came from.

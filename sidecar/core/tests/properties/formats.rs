@@ -142,6 +142,7 @@ pub fn frames() -> Vec<Frame> {
             attempt: 5,
             cursors,
             status: Some(wire::Status::default()),
+            ..Default::default()
         }),
         Frame::Status(status),
         Frame::Batch(wire::Batch { purpose: 1, vouched: vec![0], ..packed(Body::Live(FULL)) }),
@@ -168,7 +169,14 @@ pub fn frames() -> Vec<Frame> {
             operation: bytes(b"o"),
             ..Default::default()
         }),
-        Frame::Answer(wire::Answer { id: 1, verdict: 2, reply: bytes(b"r"), stamp: 4, writer: 5, origin: 0 }),
+        Frame::Answer(wire::Answer {
+            id: 1,
+            verdict: 2,
+            reply: bytes(b"r"),
+            stamp: 4,
+            writer: 5,
+            ..Default::default()
+        }),
         Frame::Farewell(wire::Farewell {}),
         Frame::Want(wire::Want { space: 1, key: bytes(b"k") }),
         Frame::Whole(wire::Batch { count: 1, deltas, ..wire::Batch::default() }),
@@ -229,6 +237,16 @@ pub fn frames_of_protocol2() -> Vec<Frame> {
         Frame::Accept(wire::Accept { term: 1, index: 2, needs_full: true }),
         Frame::Fence(wire::Fence { id: 1, stamp: 2, term: 3, silent: vec![4] }),
         Frame::Fenced(wire::Fenced { id: 1, closed: true, skipped: vec![2] }),
+        Frame::Hello(wire::Hello { started: 1, largest_value: 2, ..Default::default() }),
+        Frame::Batch(wire::Batch { oversized: 1, recent: vec![2], ..Default::default() }),
+        Frame::Request(wire::Request {
+            passed: vec![wire::Passed { key: 1, stamp: 2, writer: 3 }],
+            ..Default::default()
+        }),
+        Frame::Answer(wire::Answer { untouched: 1, ..Default::default() }),
+        Frame::Fragment(wire::Fragment { lane: 1, total: 3, offset: 2, bytes: Bytes::from_static(b"b") }),
+        Frame::FragmentTaken(wire::FragmentTaken {}),
+        Frame::NameTaken(wire::NameTaken { address: "a".into(), is_certain: true }),
     ]
 }
 

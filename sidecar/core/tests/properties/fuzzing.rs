@@ -113,6 +113,18 @@ fn frame(dice: &mut Dice) -> Frame {
         Frame::Accept(_) => Frame::Accept(wire::Accept { term: n[0], index: n[1], needs_full: x }),
         Frame::Fence(_) => Frame::Fence(wire::Fence { id: n[0], stamp: n[1], term: n[2], silent: short }),
         Frame::Fenced(_) => Frame::Fenced(wire::Fenced { id: n[0], closed: x, skipped: short }),
+        Frame::Fragment(fragment) if x => {
+            Frame::Fragment(wire::Fragment { lane: kind, total: n[0], offset: n[1], ..fragment })
+        }
+        Frame::Fragment(_) => {
+            let bytes = encode(Frame::Ask(wire::Ask { round: n[0], level: kind, nodes: short }));
+            Frame::Fragment(wire::Fragment {
+                lane: kind,
+                total: bytes.len() as u64,
+                offset: 0,
+                bytes: bytes.into(),
+            })
+        }
         other => other,
     }
 }

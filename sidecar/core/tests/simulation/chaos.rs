@@ -33,6 +33,7 @@ pub fn generate(seed: u64) -> (Family, Scenario) {
         [Faults, ShortGrace, ShortRetention, Full, WrongClock, Operations, Counting, Deciding, Confirming];
     let (family, mut dice) = (families[seed as usize % families.len()], Dice::new(!seed));
     let cluster = Cluster { lasting_prefixes: (seed / 9 % 3) as usize * 2, ..cluster(family, &mut dice) };
+    let cluster = Cluster { large_value: (seed / 27 % 2 == 1).then_some(800), ..cluster };
     let mut author = Author { family, dice, cluster, steps: Vec::new() };
     match family {
         Operations => author.operate(),

@@ -39,6 +39,8 @@ pub struct Tally {
     pub undecided: u64,
     pub refused: u64,
     pub winners: u64,
+    /// Plain writes whose acknowledgement failed.
+    pub unconfirmed: u64,
     /// The members that have had a probe answered.
     pub served: BTreeSet<Id>,
 }
@@ -182,7 +184,11 @@ impl World {
         } else {
             self.dice.pick(&[Ack::Disk, Ack::Quorum, Ack::All])
         };
-        let len = if self.cluster.memory == Memory::Ample { 8 } else { self.dice.pick(&[8, 900, 3000]) };
+        let len = match self.cluster.large_value {
+            _ if self.cluster.memory != Memory::Ample => self.dice.pick(&[8, 900, 3000]),
+            Some(large) => self.dice.pick(&[8, 8, 8, large + 1, 4 * large]),
+            None => 8,
+        };
         match self.dice.below(100) {
             0 => self.change(id, &key[..3], Body::DeadPrefix, Ack::Local),
             1..25 => self.change(id, &key, Body::Dead(Cause::Deleted), ack),
@@ -202,6 +208,7 @@ impl World {
         let Some(Call::Write(write)) = self.process(id).calls.remove(&ticket) else {
             panic!("m{id} acknowledged a write twice");
         };
+        self.tally.unconfirmed += u64::from(!is_confirmed);
         self.judge_acknowledgement(id, &write, is_confirmed);
     }
 

@@ -108,6 +108,9 @@ impl World {
     fn boot(&self, id: Id, config: Config) -> Node {
         let mut node = Node::new(config, Now { wall: self.wall(id), uptime: Duration::ZERO });
         node.keep_prefixes(self.cluster.lasting_prefixes);
+        if let Some(bytes) = self.cluster.large_value {
+            node.set_large_value(bytes);
+        }
         node
     }
 

@@ -18,6 +18,7 @@ pub struct Network {
     pub delay: Duration,
     pub loss_percent: usize,
     pub window: usize,
+    pub bandwidth: Option<u64>,
     pub blocked: BTreeSet<(Id, Id)>,
     /// Connection `n` has the sockets `2n`, which dialed, and `2n + 1`.
     sockets: Vec<Socket>,
@@ -45,7 +46,14 @@ enum Packet {
 impl Network {
     pub fn new() -> Self {
         let (blocked, sockets) = Default::default();
-        Self { delay: Duration::from_millis(2), loss_percent: 0, window: 64 << 10, blocked, sockets }
+        Self {
+            delay: Duration::from_millis(2),
+            loss_percent: 0,
+            window: 64 << 10,
+            bandwidth: None,
+            blocked,
+            sockets,
+        }
     }
 
     /// Whether it carries more than the heaviest load writes.
@@ -77,6 +85,9 @@ impl World {
             to.inbox_bytes += bytes.len();
         }
         arrival = arrival.max(to.inbox.back().map_or(arrival, |(last, _)| *last));
+        if let (Packet::Data(bytes), Some(rate)) = (&packet, self.network.bandwidth) {
+            arrival += Duration::from_secs_f64(bytes.len() as f64 / rate as f64);
+        }
         to.inbox.push_back((arrival, packet));
         self.schedule(arrival - self.now, Action::Read(from ^ 1));
     }
@@ -203,6 +214,9 @@ fn describe(from: Id, to: Id, body: &wire::frame::Body) -> String {
             });
             let deltas = batch.deltas.iter().map(|delta| format!("{:x?}", delta.steps));
             format!("{:?} {}", batch.purpose(), entries.chain(deltas).collect::<Vec<_>>().join(", "))
+        }
+        Body::Fragment(it) => {
+            format!("Fragment {:?} {}+{} of {}", it.lane(), it.offset, it.bytes.len(), it.total)
         }
         Body::Hello(_) => "Hello".into(),
         Body::Tell(tell) => format!("Tell {}", tell.round),

@@ -85,6 +85,7 @@ impl World {
                     (Duration::from_millis(delay), loss_percent, window);
                 self.unstall();
             }
+            Bandwidth(rate) => self.network.bandwidth = Some(rate),
             Heal => {
                 self.network.blocked.clear();
                 self.addresses_hidden = false;
@@ -103,6 +104,7 @@ impl World {
             }
 
             Put(id, key) => self.put(id, key, 8, None, Ack::Local),
+            PutLarge(id, key, len, ack) => self.put(id, key, len, None, ack),
             PutFor(id, key, ttl) => self.put(id, key, 8, Some(ttl), Ack::Local),
             PutAcked(id, key, ack) => {
                 self.put(id, key, 8, None, ack);
@@ -199,6 +201,11 @@ impl World {
             Outcome::Absent(id, key) => assert_eq!(served(self.node(id), key), None),
             Outcome::Entries(id, entries) => assert_eq!(self.node(id).gauges().entries, entries),
             Outcome::NotReady(id) => assert_eq!(self.state(id), Some(State::Joining)),
+            Outcome::WaitsFor(id, text) => {
+                let said = self.node(id).waiting_for();
+                assert!(said.as_ref().is_some_and(|said| said.contains(text)), "it says {said:?}");
+            }
+            Outcome::Unconfirmed(count) => assert_eq!(self.tally.unconfirmed, count),
             Outcome::Stale(id, millis) => {
                 let staleness = self.node(id).staleness();
                 assert!(staleness >= Some(Duration::from_millis(millis)), "it says {staleness:?}");

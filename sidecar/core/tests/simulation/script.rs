@@ -58,6 +58,10 @@ pub struct Cluster {
     pub retention: u64,
     pub peer_timeout: u64,
     pub lasting_prefixes: usize,
+    /// Longer values count as large, and the mixed load writes some.
+    pub large_value: Option<usize>,
+    /// The second member has the name of the first.
+    pub namesakes: Option<(Id, Id)>,
 }
 
 impl Cluster {
@@ -77,6 +81,8 @@ impl Cluster {
             retention: 24 * HOUR,
             peer_timeout: 3 * SECOND,
             lasting_prefixes: 0,
+            large_value: None,
+            namesakes: None,
         }
     }
 
@@ -88,6 +94,10 @@ impl Cluster {
     pub fn configure(&self, id: Id, config: Config) -> Config {
         let (role, millis) = (self.members[id], Duration::from_millis);
         Config {
+            name: self
+                .namesakes
+                .filter(|(_, second)| *second == id)
+                .map_or(config.name, |(first, _)| format!("m{first}")),
             edge: role.is_edge(),
             read_only: !role.writes(),
             has_disk: self.disks && !role.is_edge(),
@@ -178,11 +188,15 @@ pub enum Step {
         loss_percent: usize,
         window: usize,
     },
+    /// Each direction of each connection carries so many bytes a second.
+    Bandwidth(u64),
     Heal,
     /// Sets a wall clock this far ahead of the true time.
     SetClock(Id, i64),
 
     Put(Id, &'static str),
+    /// A value of so many bytes. The next step does not wait for the answer.
+    PutLarge(Id, &'static str, usize, Ack),
     PutFor(Id, &'static str, u64),
     PutAcked(Id, &'static str, Ack),
     /// As `PutAcked`, but the next step does not wait for the answer.
@@ -237,6 +251,10 @@ pub enum Outcome {
     Absent(Id, &'static str),
     Entries(Id, u64),
     NotReady(Id),
+    /// What the member says that it waits for has this in it.
+    WaitsFor(Id, &'static str),
+    /// No write has been left unconfirmed but so many.
+    Unconfirmed(u64),
     /// The member says that it has been out of touch with a majority for at least this long.
     Stale(Id, u64),
     Fresh(Id),

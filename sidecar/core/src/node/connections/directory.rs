@@ -7,7 +7,7 @@ use std::mem::discriminant;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::{Peer, Roster};
+use super::{Roster, census};
 use crate::WriterId;
 use crate::node::numbers::Dice;
 use crate::node::{ConnectionId, Loss};
@@ -29,6 +29,13 @@ pub enum Who {
     Member { id: WriterId, name: String, voter: bool },
 }
 
+impl Who {
+    /// `None` for this member.
+    pub(super) fn name(&self) -> Option<&str> {
+        if let Self::Member { name, .. } = self { Some(name) } else { None }
+    }
+}
+
 /// Why an address cannot be reached.
 #[derive(Debug)]
 pub struct Trouble {
@@ -44,19 +51,25 @@ impl Trouble {
 }
 
 #[derive(Debug, Default)]
-struct Target {
+pub(super) struct Target {
     /// For an address that discovery does not list: whose it is said to be, and when that was last said.
     hearsay: Option<(String, Duration)>,
-    who: Option<Who>,
+    pub who: Option<Who>,
+    /// It was found there by dialing, and has not only said so.
+    has_answered: bool,
     connection: Option<ConnectionId>,
     retry_at: Duration,
     failures: u32,
-    trouble: Option<Trouble>,
+    pub trouble: Option<Trouble>,
 }
 
 #[derive(Debug, Default)]
 pub struct Directory {
-    targets: BTreeMap<SocketAddr, Target>,
+    pub(super) targets: BTreeMap<SocketAddr, Target>,
+    /// How many seeds have yielded no address, if discovery says so.
+    pub(super) unresolved: Option<usize>,
+    /// The addresses of each seed that has them in both families.
+    pub(super) dual_stack: Vec<BTreeSet<SocketAddr>>,
     expected: Option<usize>,
     /// When each voter was last connected.
     voters: BTreeMap<String, Duration>,
@@ -67,11 +80,6 @@ impl Directory {
     /// How many core members there should be, if discovery says so.
     pub fn expected(&self) -> Option<usize> {
         self.expected
-    }
-
-    /// Who was found at each address that discovery lists, if anyone.
-    pub fn occupants(&self) -> impl Iterator<Item = Option<&Who>> {
-        self.discovered().map(|(_, target)| target.who.as_ref())
     }
 
     pub fn has_discovered_any(&self) -> bool {
@@ -88,17 +96,7 @@ impl Directory {
         self.voters.keys().map(String::as_str)
     }
 
-    /// The discovered addresses at which there might be a voter that is not in the roster.
-    pub fn absent(&self, roster: &Roster) -> impl Iterator<Item = (SocketAddr, Option<&Trouble>)> {
-        let absent = self.discovered().filter(|(_, target)| match &target.who {
-            Some(Who::Member { name, voter: true, .. }) => roster.named(name).is_none(),
-            Some(_) => false,
-            None => true,
-        });
-        absent.map(|(address, target)| (*address, target.trouble.as_ref()))
-    }
-
-    fn discovered(&self) -> impl Iterator<Item = (&SocketAddr, &Target)> {
+    pub(super) fn discovered(&self) -> impl Iterator<Item = (&SocketAddr, &Target)> {
         self.targets.iter().filter(|(_, target)| target.hearsay.is_none())
     }
 
@@ -116,17 +114,35 @@ impl Directory {
             if target.hearsay.take().is_some() && target.failures == 0 {
                 target.retry_at = Duration::ZERO;
             }
-            if *address == own {
-                target.who = Some(Who::Me);
-            } else if target.who.is_none() {
-                // A peer that dialed first must be neither dialed again nor counted twice.
-                target.who = roster.iter().find(|peer| peer.address == *address).map(Peer::who);
+        }
+        self.take_word(own, Who::Me);
+        // A peer that dialed first must be neither dialed again nor counted twice.
+        roster.iter().for_each(|peer| self.take_word(peer.address, peer.who()));
+    }
+
+    pub(super) fn note_seeds(&mut self, seeds: &[BTreeSet<SocketAddr>]) {
+        self.unresolved = (!seeds.is_empty()).then(|| seeds.iter().filter(|seed| seed.is_empty()).count());
+        self.dual_stack = census::dual_stack(seeds);
+    }
+
+    /// Notes who has answered at an address that this member dialed.
+    pub(super) fn identify(&mut self, address: SocketAddr, who: Who) {
+        // It may advertise another member's address, which only dialing that one can show.
+        for (other, target) in &mut self.targets {
+            if !target.has_answered && target.who.as_ref() == Some(&who) && !other.ip().is_unspecified() {
+                target.who = None;
             }
+        }
+        if let Some(target) = self.targets.get_mut(&address) {
+            (target.who, target.has_answered, target.trouble) = (Some(who), true, None);
         }
     }
 
-    pub(super) fn identify(&mut self, address: SocketAddr, who: Who) {
-        if let Some(target) = self.targets.get_mut(&address) {
+    /// Notes where a member says that it listens, unless something else is known of the member or the address.
+    pub(super) fn take_word(&mut self, address: SocketAddr, who: Who) {
+        let has_answered = self.discovered().any(|(_, it)| it.has_answered && it.who.as_ref() == Some(&who));
+        let Some(target) = self.targets.get_mut(&address) else { return };
+        if target.who.as_ref().map_or(!has_answered, |known| known.name() == who.name()) {
             (target.who, target.trouble) = (Some(who), None);
         }
     }
@@ -191,7 +207,7 @@ impl Directory {
     }
 
     fn lists(&self, member: &str) -> bool {
-        self.occupants().any(|who| matches!(who, Some(Who::Member { name, .. }) if name == member))
+        self.discovered().any(|(_, target)| target.who.as_ref().and_then(Who::name) == Some(member))
     }
 
     pub(super) fn note_dial(&mut self, address: SocketAddr, connection: ConnectionId, now: Duration) {
@@ -220,6 +236,10 @@ impl Directory {
             .saturating_mul(1 << target.failures.saturating_sub(1).min(16))
             .min(LONGEST_BACKOFF.max(first));
         target.retry_at = now + wait / 1024 * (512 + jitter as u32);
+        if matches!(loss, Loss::SameName(_)) {
+            // It still counts as a member of its own, which it is meant to be.
+            (target.who, target.has_answered) = (None, false);
+        }
         // One lasting fault can show as a reset, a closed connection and a broken pipe.
         let is_news = *loss != Loss::Unneeded
             && target.trouble.as_ref().is_none_or(|before| discriminant(&before.loss) != discriminant(loss));

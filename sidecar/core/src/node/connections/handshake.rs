@@ -7,6 +7,7 @@ use std::cmp::Reverse;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
+use super::names::{self, Claim};
 use super::outbox::Outbox;
 use super::{Connections, Peer, Who};
 use crate::node::event::Events;
@@ -25,15 +26,17 @@ pub(super) struct Handshake {
     pub dialed: Option<SocketAddr>,
     pub since: Duration,
     outbox: Queue,
-    /// Its Hello was refused, and the dialer is left to hang up.
-    pub is_dismissed: bool,
+    /// What this member's Hello says of its right to its name.
+    claim: Claim,
+    /// Why its Hello was refused. The other side is left to hang up.
+    pub dismissal: Option<Loss>,
 }
 
 impl Handshake {
     fn new(remote: IpAddr, dialed: Option<SocketAddr>, hello: wire::Hello, now: Duration) -> Self {
-        let mut outbox = Queue::default();
+        let (mut outbox, claim) = (Queue::default(), Claim::of(&hello));
         outbox.push(Frame::Hello(hello));
-        Self { remote, dialed, since: now, outbox, is_dismissed: false }
+        Self { remote, dialed, since: now, outbox, claim, dismissal: None }
     }
 }
 
@@ -84,14 +87,17 @@ impl Connections {
         connection: ConnectionId,
         hello: wire::Hello,
         replica: &Replica,
+        events: &mut Events,
     ) -> Result<Option<Greeting>, Loss> {
-        let Some(&Handshake { remote, dialed, .. }) = self.handshakes.get(&connection) else {
+        let Some(&Handshake { remote, dialed, claim: own_claim, .. }) = self.handshakes.get(&connection)
+        else {
             return Ok(None);
         };
         let (config, now) = (&replica.config, replica.clock.uptime());
         if hello.oldest_protocol > PROTOCOL || hello.protocol < OLDEST_PROTOCOL {
             return self.dismiss(connection, Loss::OtherProtocol(hello.oldest_protocol, hello.protocol));
         }
+        let (claim, started) = (Claim::of(&hello), names::started(&hello));
         let sound = |member: &wire::Member| {
             member.id != 0 && member.name.len().max(hello.cluster.len()) <= LONGEST_NAME
         };
@@ -102,6 +108,10 @@ impl Connections {
         let (Some((mut address, mut member)), Some(status)) = (member, hello.status) else {
             return Err(Loss::Violation("its Hello is incomplete".into()));
         };
+        if address.ip().is_unspecified() {
+            address.set_ip(remote.to_canonical());
+            member.address = address.to_string();
+        }
         if hello.cluster != config.cluster {
             return self.dismiss(connection, Loss::OtherCluster(hello.cluster));
         } else if member.name == config.name && member.id == config.id.0 {
@@ -110,11 +120,10 @@ impl Connections {
             }
             return self.dismiss(connection, Loss::Unneeded);
         } else if member.name == config.name {
+            if claim < own_claim {
+                self.note_namesake(address.to_string(), member.name.clone(), config, now);
+            }
             return self.dismiss(connection, Loss::SameName(member.name));
-        }
-        if address.ip().is_unspecified() {
-            address.set_ip(remote.to_canonical());
-            member.address = address.to_string();
         }
 
         let peer = Peer {
@@ -122,6 +131,8 @@ impl Connections {
             member,
             address,
             protocol: hello.protocol,
+            largest_value: usize::try_from(hello.largest_value).ok().filter(|limit| *limit > 0),
+            started,
             connected_at: now,
             status: wire::Status::default(),
             skew: 0,
@@ -136,7 +147,15 @@ impl Connections {
             heartbeat_at: now,
             outbox: Outbox::parked(),
         };
-        self.directory.identify(dialed.unwrap_or(address), peer.who());
+        if let Some(holder) = self.roster.named(&peer.member.name).filter(|holder| holder.id() != peer.id())
+            && let Some(objection) = names::objection(holder, (&peer, claim, status.uptime), config, now)
+        {
+            return self.refuse_name(peer, objection, events);
+        }
+        match dialed {
+            Some(dialed) => self.directory.identify(dialed, peer.who()),
+            None => self.directory.take_word(address, peer.who()),
+        }
         let displaces = match self.roster.named(&peer.member.name) {
             None => None,
             Some(earlier) if earlier.id() != peer.id() => {
@@ -160,9 +179,29 @@ impl Connections {
         self.roster.insert(peer);
     }
 
+    /// Tells a newcomer why it is not taken, if it would understand.
+    fn refuse_name(
+        &mut self,
+        newcomer: Peer,
+        objection: wire::NameTaken,
+        events: &mut Events,
+    ) -> Result<Option<Greeting>, Loss> {
+        let loss =
+            if objection.is_certain { Loss::SameName(newcomer.member.name.clone()) } else { Loss::Unneeded };
+        let Some(handshake) =
+            self.handshakes.get_mut(&newcomer.connection).filter(|_| !newcomer.is_protocol1())
+        else {
+            return Err(loss);
+        };
+        handshake.outbox.push(Frame::NameTaken(objection));
+        handshake.dismissal = Some(loss);
+        events.push_back(Event::Wake(newcomer.connection));
+        Ok(None)
+    }
+
     fn dismiss(&mut self, connection: ConnectionId, loss: Loss) -> Result<Option<Greeting>, Loss> {
         match self.handshakes.get_mut(&connection) {
-            Some(handshake) if handshake.dialed.is_none() => handshake.is_dismissed = true,
+            Some(handshake) if handshake.dialed.is_none() => handshake.dismissal = Some(loss),
             _ => return Err(loss),
         }
         Ok(None)

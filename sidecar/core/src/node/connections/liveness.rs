@@ -47,7 +47,7 @@ impl Connections {
                 peer.heard_at = now;
             }
             Stage::Established
-        } else if self.handshakes.get(&connection).is_some_and(|handshake| handshake.is_dismissed) {
+        } else if self.handshakes.get(&connection).is_some_and(|handshake| handshake.dismissal.is_some()) {
             Stage::Dismissed
         } else {
             Stage::AwaitingHello

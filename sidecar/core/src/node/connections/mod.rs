@@ -3,9 +3,12 @@
 //! A connection is in a handshake or in the [`Roster`], never in both, and the roster has one connection
 //! for each name. This part asks nothing of the others, so its only effects are events for the driver.
 
+mod census;
 mod directory;
+mod fragments;
 mod handshake;
 mod liveness;
+mod names;
 mod outbox;
 mod roster;
 #[cfg(test)]
@@ -36,6 +39,7 @@ pub struct Connections {
     /// The connections that have run dry and wait for a change.
     idle: Vec<ConnectionId>,
     meetings: u64,
+    refusal: Option<names::Refusal>,
 }
 
 /// What a connection was when it ended.
@@ -59,7 +63,14 @@ impl Connections {
         self.meetings
     }
 
-    pub fn discover(&mut self, addresses: &BTreeSet<SocketAddr>, expected: Option<usize>, config: &Config) {
+    pub fn discover(
+        &mut self,
+        addresses: &BTreeSet<SocketAddr>,
+        expected: Option<usize>,
+        seeds: &[BTreeSet<SocketAddr>],
+        config: &Config,
+    ) {
+        self.directory.note_seeds(seeds);
         self.directory.discover(addresses, expected, config.address, &self.roster);
     }
 
@@ -90,6 +101,7 @@ impl Connections {
         events: &mut Events,
     ) -> Option<Ended> {
         if let Some(handshake) = self.handshakes.remove(&connection) {
+            let loss = handshake.dismissal.unwrap_or(loss);
             if let Some(address) = handshake.dialed
                 && self.directory.back_off(address, connection, &loss, Duration::ZERO, replica, dice)
             {

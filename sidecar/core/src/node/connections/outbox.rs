@@ -2,11 +2,13 @@
 //!
 //! A connection that was found idle is *parked*, and gets one [`Event::Wake`] when it may have more.
 
+use super::fragments::Fragments;
 use super::{Connections, Peer};
 use crate::node::event::Events;
 use crate::node::queue::Queue;
-use crate::node::{ConnectionId, Event};
-use crate::wire::frame::Body as Frame;
+use crate::node::{ConnectionId, Event, Loss};
+use crate::replica::Replica;
+use crate::wire::{self, frame::Body as Frame};
 
 /// Frames that wait for a peer which does not read. Beyond this the connection is ended.
 const MOST_BYTES: usize = 32 << 20;
@@ -14,12 +16,13 @@ const MOST_BYTES: usize = 32 << 20;
 #[derive(Debug)]
 pub(super) struct Outbox {
     pub frames: Queue,
+    fragments: Fragments,
     is_parked: bool,
 }
 
 impl Outbox {
     pub fn parked() -> Self {
-        Self { frames: Queue::default(), is_parked: true }
+        Self { frames: Queue::default(), fragments: Fragments::default(), is_parked: true }
     }
 
     pub fn is_short(&self) -> bool {
@@ -45,6 +48,19 @@ impl Outlet<'_> {
 
     pub fn pop(&mut self) -> Option<Frame> {
         self.peer.outbox.frames.pop()
+    }
+
+    /// The next frame that may pass the fragments of the main lane.
+    pub fn pop_passing(&mut self) -> Option<Frame> {
+        let may_pass = |frame: &Frame| matches!(frame, Frame::Status(_) | Frame::FragmentTaken(_));
+        self.peer.outbox.frames.pick(may_pass).map(|frame| match frame {
+            Frame::Status(status) => Frame::Status(wire::Status { sent: 0, ..status }),
+            frame => frame,
+        })
+    }
+
+    pub fn fragments(&mut self) -> &mut Fragments {
+        &mut self.peer.outbox.fragments
     }
 
     pub fn park(self) {
@@ -76,6 +92,26 @@ impl Connections {
     pub fn send(&mut self, connection: ConnectionId, frame: Frame, events: &mut Events) {
         if let Some(peer) = self.roster.get_mut(connection) {
             peer.send(frame, events);
+        }
+    }
+
+    /// Confirms a fragment, and gives the frame that it completes.
+    pub fn take_fragment(
+        &mut self,
+        connection: ConnectionId,
+        fragment: &wire::Fragment,
+        replica: &Replica,
+        events: &mut Events,
+    ) -> Result<Option<Frame>, Loss> {
+        let Some(peer) = self.roster.get_mut(connection) else { return Ok(None) };
+        peer.send(Frame::FragmentTaken(wire::FragmentTaken {}), events);
+        peer.outbox.fragments.take(fragment, replica)
+    }
+
+    pub fn take_confirmation(&mut self, connection: ConnectionId, replica: &Replica, events: &mut Events) {
+        if let Some(peer) = self.roster.get_mut(connection) {
+            peer.outbox.fragments.take_confirmation(replica);
+            peer.wake(events);
         }
     }
 

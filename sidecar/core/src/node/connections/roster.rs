@@ -22,6 +22,8 @@ pub struct Peer {
     pub address: SocketAddr,
     /// The latest version of the protocol that it speaks.
     pub protocol: u32,
+    /// It could never hold a longer value.
+    pub largest_value: Option<usize>,
     pub connected_at: Duration,
     pub status: wire::Status,
     /// Milliseconds by which its clock is ahead. Delay can only make it look smaller.
@@ -31,6 +33,8 @@ pub struct Peer {
     /// Whether its digest matched ours when both were last idle.
     pub agrees: Option<bool>,
 
+    /// When its process started, by its own clock.
+    pub(super) started: u64,
     /// Our digest when its latest status came.
     pub(super) digest_then: u64,
     /// The address that this member dialed. Absent if the peer dialed.

@@ -7,6 +7,7 @@
 mod canvass;
 mod decider;
 mod draft;
+mod early;
 mod followers;
 mod office;
 mod outcome;
@@ -125,11 +126,17 @@ impl Decisions {
             replica.reserve(0);
             return false;
         };
+        term.early.release(&mut term.queue, &self.requests, replica);
         while term.can_decide(replica)
             && let Some(id) = term.queue.pop_front()
         {
-            if let Some(request) = self.requests.begin_deciding(id, replica.clock.uptime()) {
-                term.decide(request, self.decider.as_deref_mut(), record, replica, dice);
+            if !term.early.lines_up(id)
+                && let Some(request) = self.requests.begin_deciding(id, replica.clock.uptime())
+            {
+                match term.decide(request, self.decider.as_deref_mut(), record, replica, dice) {
+                    Ok(untouched) => self.requests.note_untouched(id, untouched),
+                    Err(awaited) => term.early.hold(id, awaited),
+                }
             }
         }
         true

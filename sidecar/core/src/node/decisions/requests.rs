@@ -64,6 +64,8 @@ struct Request {
     may_be_done: bool,
     /// That receiver does not recognise copies.
     is_unique: bool,
+    /// As in its Answer.
+    untouched: u64,
 }
 
 #[derive(Debug, Default)]
@@ -152,6 +154,7 @@ impl Requests {
                     sent: None,
                     may_be_done: false,
                     is_unique: false,
+                    untouched: 0,
                 });
             }
         }
@@ -201,6 +204,10 @@ impl Requests {
         Some(&request.frame)
     }
 
+    pub fn note_untouched(&mut self, id: RequestId, untouched: u64) {
+        self.0.entry(id).and_modify(|request| request.untouched = untouched);
+    }
+
     pub fn take_answer(
         &mut self,
         peer: &Peer,
@@ -211,6 +218,7 @@ impl Requests {
         let id = RequestId { origin: answer.origin, number: answer.id };
         let Some(request) = self.0.get_mut(&id) else { return };
         let is_latest = request.sent == Some(Route::Via(peer.connection));
+        let untouched = answer.untouched;
         match outcome::read(answer) {
             None if is_latest => (request.sent, request.is_unique) = (None, false),
             None => {}
@@ -218,7 +226,10 @@ impl Requests {
             Some(Err(RequestError::Undecided)) if !request.is_unique => request.may_be_done = true,
             Some(Err(RequestError::NoMajority)) if !is_latest => {}
             Some(Err(RequestError::NoMajority)) if request.may_be_done => request.sent = None,
-            Some(result) => self.finish(id, result, peer.is_voter().then(|| peer.id()), cluster, effects),
+            Some(result) => {
+                request.untouched = untouched;
+                self.finish(id, result, peer.is_voter().then(|| peer.id()), cluster, effects);
+            }
         }
     }
 
@@ -251,11 +262,11 @@ impl Requests {
         cluster: &Cluster,
         effects: &mut Effects,
     ) {
-        let Some(Request { caller, others, .. }) = self.0.remove(&id) else { return };
+        let Some(Request { caller, others, untouched, .. }) = self.0.remove(&id) else { return };
         for other in others {
-            other.answer(result.clone(), via, cluster, effects);
+            other.answer(result.clone(), untouched, via, cluster, effects);
         }
-        caller.answer(result, via, cluster, effects);
+        caller.answer(result, untouched, via, cluster, effects);
     }
 }
 
@@ -263,6 +274,7 @@ impl Caller {
     fn answer(
         self,
         result: Result<Decided, RequestError>,
+        untouched: u64,
         via: Option<WriterId>,
         cluster: &Cluster,
         effects: &mut Effects,
@@ -274,7 +286,7 @@ impl Caller {
         let Some(peer) = cluster.roster.get(connection) else { return };
         // A peer of protocol 1 waits for the version itself, and cannot ask again if the stream ends.
         let follows_entries = result.is_ok() && !peer.is_protocol1();
-        let answer = Frame::Answer(wire::Answer { id: number, origin, ..outcome::write(result) });
+        let answer = Frame::Answer(wire::Answer { id: number, origin, untouched, ..outcome::write(result) });
         if follows_entries {
             effects.extend(
                 via.filter(|via| peer.hears_directly(*via)).map(|via| Effect::Relay(connection, via)),

@@ -1,12 +1,13 @@
 //! The decider during its term. It decides into a draft, proposes the draft, and stores it once a majority has
 //! accepted it. One proposal is under way at a time, and all that is decided meanwhile shares the next.
 
-use std::cell::Cell;
+use std::cell::{Cell, OnceCell};
 use std::collections::VecDeque;
 
 use bytes::Bytes;
 
 use super::draft::Draft;
+use super::early::Early;
 use super::followers::Followers;
 use super::outcome::Outcome;
 use super::receipts::Known;
@@ -20,7 +21,7 @@ use crate::node::membership::Population;
 use crate::node::numbers::Dice;
 use crate::node::{Decided, RequestError};
 use crate::replica::{Replica, Strain};
-use crate::{Key, Space, Stamp, wire};
+use crate::{Key, KeyBuf, Space, Stamp, Version, wire};
 
 #[derive(Debug)]
 pub struct Term {
@@ -28,6 +29,7 @@ pub struct Term {
     pub followers: Followers,
     /// The requests that wait to be decided.
     pub queue: VecDeque<RequestId>,
+    pub early: Early,
     open: Bundle,
     proposed: Bundle,
     stage: Stage,
@@ -65,9 +67,9 @@ impl Default for Bundle {
 impl Term {
     pub fn begin(number: u64, record: &mut Record) -> Self {
         record.propose_again(number);
-        let (followers, queue, open, leases, scratch) = Default::default();
+        let (followers, queue, early, open, leases, scratch) = Default::default();
         let proposed = Bundle { draft: record.draft(), ..Bundle::default() };
-        Self { number, followers, queue, open, proposed, stage: Stage::Inheriting, leases, scratch }
+        Self { number, followers, queue, early, open, proposed, stage: Stage::Inheriting, leases, scratch }
     }
 
     pub fn is_established(&self) -> bool {
@@ -98,6 +100,8 @@ impl Term {
     }
 
     /// Even a refusal or a read is answered only when a later proposal shows that this is still the decider.
+    ///
+    /// Gives the `untouched` of its Answer, or the value that the request must wait for.
     pub fn decide(
         &mut self,
         request: &wire::Request,
@@ -105,15 +109,19 @@ impl Term {
         record: &mut Record,
         replica: &mut Replica,
         dice: &mut Dice,
-    ) {
-        let outcome = self.earlier_outcome(request, record, replica).unwrap_or_else(|| {
-            let outcome = self.transact(request, decider, replica, dice);
-            self.open.receipts.extend((!request.is_read).then(|| outcome.receipt(request)));
-            outcome
-        });
+    ) -> Result<u64, (KeyBuf, Version)> {
+        let (outcome, untouched) = match self.earlier_outcome(request, record, replica) {
+            Some(outcome) => (outcome, 0),
+            None => {
+                let (outcome, touched) = self.transact(request, decider, replica, dice)?;
+                self.open.receipts.extend((!request.is_read).then(|| outcome.receipt(request)));
+                (outcome, !touched)
+            }
+        };
         self.open.bytes +=
             size_of::<Outcome>() + outcome.result.as_ref().map_or(0, |decided| decided.reply.len());
         self.open.outcomes.push((RequestId::of(request), outcome));
+        Ok(untouched)
     }
 
     fn earlier_outcome(
@@ -145,7 +153,7 @@ impl Term {
         decider: Option<&mut (dyn Decider + 'static)>,
         replica: &mut Replica,
         dice: &mut Dice,
-    ) -> Outcome {
+    ) -> Result<(Outcome, u64), (KeyBuf, Version)> {
         let key = Key { space: Space(request.space as u8), name: &request.key };
         let mut transaction = Transaction {
             earliest: replica.clock.latest(),
@@ -156,6 +164,9 @@ impl Term {
             leases: &mut self.leases,
             everywhere: false,
             is_full: Cell::new(false),
+            passed: &request.passed,
+            awaited: OnceCell::new(),
+            touched: Cell::new(0),
         };
         let reply = match decider.filter(|_| !request.is_read) {
             Some(decider) => decider.transact(&request.operation, key, &mut transaction),
@@ -165,10 +176,13 @@ impl Term {
             Some(written) => Some(written.version),
             None => transaction.with_entry(key, |entry| entry.map(|entry| entry.version)),
         };
-        let Transaction { earliest, everywhere, is_full, .. } = transaction;
-        if is_full.get() {
+        let Transaction { earliest, everywhere, is_full, awaited, touched, .. } = transaction;
+        if let Some(awaited) = awaited.into_inner() {
             self.scratch.clear();
-            return Outcome { result: Err(RequestError::Full), everywhere: false };
+            return Err(awaited);
+        } else if is_full.get() {
+            self.scratch.clear();
+            return Ok((Outcome { result: Err(RequestError::Full), everywhere: false }, touched.get()));
         }
         for written in self.scratch.entries() {
             self.open.earliest = self.open.earliest.min(earliest);
@@ -179,7 +193,7 @@ impl Term {
         }
         self.open.draft.absorb(&mut self.scratch);
         replica.reserve(self.open.draft.growth + self.proposed.draft.growth);
-        Outcome { result: Ok(Decided { reply, version }), everywhere }
+        Ok((Outcome { result: Ok(Decided { reply, version }), everywhere }, touched.get()))
     }
 
     /// Proposes what has been decided, if nothing is under way. An empty proposal `frees` the voters' memory.

@@ -1,15 +1,16 @@
 //! One decision while it is being made: it reads and writes any keys, and takes effect whole or not at all.
 
-use std::cell::Cell;
+use std::cell::{Cell, OnceCell};
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
 
 use super::draft::{Draft, Drafted, OwnedValue};
 use super::{Current, Decider, Decision, Write};
+use crate::digest::KeyHash;
 use crate::node::numbers::Dice;
 use crate::replica::Replica;
-use crate::{Body, Cause, Entry, Key, Millis, Stamp, Version, wire};
+use crate::{Body, Cause, Entry, Key, KeyBuf, Millis, Stamp, Version, WriterId, wire};
 
 /// The stamps that must not be closed, and until when: a later decision may be dated just after each.
 pub(super) type Leases = BTreeMap<Stamp, Millis>;
@@ -28,6 +29,12 @@ pub struct Transaction<'a> {
     pub(super) everywhere: bool,
     /// A write found no room, or a value that was read had found none here.
     pub(super) is_full: Cell<bool>,
+    /// The large values that the request has passed on its way.
+    pub(super) passed: &'a [wire::Passed],
+    /// One of those that was needed, and has yet to arrive.
+    pub(super) awaited: OnceCell<(KeyBuf, Version)>,
+    /// The marks of the keys that were read or written.
+    pub(super) touched: Cell<u64>,
 }
 
 impl Transaction<'_> {
@@ -50,11 +57,23 @@ impl Transaction<'_> {
     }
 
     pub(super) fn with_entry<R>(&self, key: Key, f: impl FnOnce(Option<Entry>) -> R) -> R {
+        self.touch(key);
         let drafts = [&*self.writes].into_iter().chain(self.earlier);
         let drafted = drafts.filter_map(|draft| draft.get(key)).map(Drafted::entry).next();
         // At equal versions the store knows better, since it may have evicted the value.
         self.replica
             .with_entry(key, |held| f(drafted.into_iter().chain(held).max_by_key(|entry| entry.version)))
+    }
+
+    fn touch(&self, key: Key) {
+        let hash = KeyHash::of(key);
+        self.touched.update(|touched| touched | hash.mark());
+        for passed in self.passed.iter().filter(|passed| passed.key == hash.bits()) {
+            let version = Version { stamp: Stamp(passed.stamp), writer: WriterId(passed.writer) };
+            if !self.replica.has_reached(key, version) {
+                self.awaited.get_or_init(|| (key.to_buf(), version));
+            }
+        }
     }
 
     /// Writes under a new version. `None` if there is no room, in which case nothing of the decision takes effect.
@@ -117,6 +136,7 @@ impl Transaction<'_> {
     }
 
     fn draft(&mut self, key: Key, version: Version, write: Write) -> Option<Version> {
+        self.touch(key);
         let drafted = self.resolve(key, write).map(|(value, steps)| Drafted {
             key: key.to_buf(),
             version,

@@ -72,6 +72,11 @@ pub enum JoinPhase<'a> {
     BlockedByRefusal {
         peer: &'a str,
     },
+    /// Another process has this member's name.
+    BlockedByNamesake {
+        name: &'a str,
+        address: &'a str,
+    },
 
     Complete,
 }
@@ -102,6 +107,12 @@ impl fmt::Display for JoinPhase<'_> {
             }
             Self::BlockedByRefusal { peer } => {
                 write!(f, "entries from {peer} that were refused; check --max-memory and the clocks")
+            }
+            Self::BlockedByNamesake { name, address } => {
+                write!(
+                    f,
+                    "its name: the member at {address} is called {name:?} too; give each member its own --name"
+                )
             }
             Self::Complete => write!(f, "nothing"),
         }
@@ -169,10 +180,11 @@ pub(super) fn founding<'a>(cluster: &Cluster<'a>, joining_since: Duration) -> Jo
 fn awaiting_others<'a>(cluster: &Cluster<'a>, joining_since: Duration) -> JoinPhase<'a> {
     let (timeout, now, population) = (cluster.config.peer_timeout, cluster.now(), Population::of(cluster));
     let present = 1 + cluster.roster.voters().count();
-    let is_given_up = |trouble: &Trouble| match trouble.is_refusal() {
-        true => now >= trouble.since + REFUSAL_PATIENCE,
-        false => now >= joining_since + timeout * SILENCE_PATIENCE,
-    };
+    let is_given_up =
+        |trouble: &Trouble| match trouble.is_refusal() || matches!(trouble.loss, Loss::SameName(_)) {
+            true => now >= trouble.since + REFUSAL_PATIENCE,
+            false => now >= joining_since + timeout * SILENCE_PATIENCE,
+        };
     let mut absent = 0;
     for (address, trouble) in cluster.directory.absent(cluster.roster) {
         if !(trouble.is_some_and(is_given_up) && population.is_majority(present)) {

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use crate::node::cluster::Cluster;
-use crate::node::connections::{Peer, Who};
+use crate::node::connections::Peer;
 
 /// The voters of the cluster, present or not.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -27,15 +27,8 @@ impl Population {
         }
         let mut names: BTreeSet<&str> = roster.voters().map(|peer| peer.member.name.as_str()).collect();
         names.extend(directory.recent_voters());
-        let mut nameless = config.seeds.saturating_sub(directory.occupants().count());
-        for who in directory.occupants() {
-            match who {
-                Some(Who::Member { name, voter: true, .. }) => _ = names.insert(name),
-                Some(_) => {}
-                None => nameless += 1,
-            }
-        }
-        Self(names.len() + nameless + me)
+        names.extend(directory.listed_voters());
+        Self(names.len() + directory.nameless(config.seeds) + me)
     }
 
     pub fn voters(self) -> usize {

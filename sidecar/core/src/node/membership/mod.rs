@@ -86,6 +86,9 @@ impl Membership {
             Life::Joining { since } => since,
             _ => return None,
         };
+        if let Some(address) = cluster.namesake() {
+            return Some(JoinPhase::BlockedByNamesake { name: &cluster.config.name, address });
+        }
         Some(match cluster.upstream() {
             Some((peer, exchange)) => join::following(peer, exchange),
             None => join::awaiting_leader(cluster).unwrap_or_else(|| join::founding(cluster, since)),

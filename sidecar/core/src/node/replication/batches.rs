@@ -6,9 +6,10 @@ use crate::node::connections::Peer;
 use crate::node::effect::{Effect, Effects};
 use crate::node::{Loss, State};
 use crate::replica::{Origin, Outcome, Replica, Strain};
+use crate::store::Shard;
 use crate::wire::frame::Body as Frame;
 use crate::wire::{self, Purpose};
-use crate::{Cause, Entry, Packer, Stamp, unpack};
+use crate::{Body, Cause, Entry, Packer, Stamp, unpack};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Taken {
@@ -48,7 +49,9 @@ impl Replication {
         // A round goes shard by shard, so what it needs is at hand already.
         let is_scattered = batch.purpose() != Purpose::Round;
         let entries = store.prefetching(&entries, |entry| is_scattered.then_some(entry.key));
-        for (index, &entry) in (0..).zip(entries) {
+        let (mut oversized, mut unheld, mut recent) = (Stamp(batch.oversized).min(credible), 0, 0);
+        for (index, mut entry) in (0..).zip(entries.copied()) {
+            let is_oversized = entry.is_live() && Shard::cost(&entry) > replica.config.largest_value();
             if peer.member.read_only {
                 overruled += u64::from(correct(replica, entry, &mut bounces));
             } else if peer.is_ahead || entry.version.stamp > credible {
@@ -58,6 +61,9 @@ impl Replication {
                 replica.counters.refused_for_memory += 1;
                 refused += 1;
             } else {
+                if is_oversized {
+                    (entry, oversized) = (entry.killed(Cause::Withheld), oversized.max(entry.version.stamp));
+                }
                 let outcome = match peer.is_whole_voter() && batch.vouched.binary_search(&index).is_ok() {
                     true => replica.apply_vouched(entry, origin, batch.purpose() != Purpose::Live),
                     false => replica.apply(entry, origin),
@@ -68,7 +74,15 @@ impl Replication {
                     replica.log_again(entry.key, entry.version.plus(1), Origin::Bounce(peer.id()));
                 }
                 match outcome {
-                    Outcome::Stored => stored += 1,
+                    Outcome::Stored
+                        if entry.body == Body::Dead(Cause::Withheld) && entry.version.stamp <= oversized =>
+                    {
+                        unheld += 1
+                    }
+                    Outcome::Stored => {
+                        stored += 1;
+                        recent += u64::from(batch.recent.binary_search(&index).is_ok());
+                    }
                     Outcome::Known => continue,
                     Outcome::Overruled if replica.config.read_only => {}
                     Outcome::Overruled => {
@@ -86,11 +100,25 @@ impl Replication {
             }
         }
         replica.adopt_standings(&batch.standings, origin);
-        *match batch.purpose() {
-            Purpose::Live => &mut replica.counters.replicated,
-            _ if state == State::Joining => &mut replica.counters.bootstrapped,
-            _ => &mut replica.counters.repaired,
-        } += stored;
+        match batch.purpose() {
+            Purpose::Live => replica.counters.replicated += stored,
+            _ if state == State::Joining => replica.counters.bootstrapped += stored,
+            _ => {
+                replica.counters.replicated += recent;
+                replica.counters.repaired += stored - recent;
+            }
+        }
+        if oversized > Stamp::default() && !peer.member.read_only {
+            let (highest, at) = self.oversized.get_or_insert_default();
+            *highest = oversized.max(*highest);
+            if unheld > 0 {
+                *at = replica.clock.uptime();
+                replica.counters.refused_for_memory += unheld;
+                effects.push(Effect::Discarded(peer.connection, unheld));
+            }
+            // Such a voter must hold everything, since it may become the last to fill others.
+            refused += u64::from(replica.config.reject_when_full && replica.config.is_voter());
+        }
         if batch.purpose() == Purpose::Round {
             exchange.repaired += stored + overruled;
             if refused > 0 {
@@ -104,10 +132,20 @@ impl Replication {
             effects.push(Effect::Discarded(peer.connection, refused));
         }
         if !bounces.is_empty() {
-            let bounces = wire::Batch { purpose: Purpose::Bounce.into(), ..bounces.finish() };
+            let mut bounces = wire::Batch { purpose: Purpose::Bounce.into(), ..bounces.finish() };
+            self.recent.mark(&mut bounces, replica);
             effects.send(peer.connection, Frame::Batch(bounces));
         }
-        Ok(Taken { has_stored: stored > 0, began_refusing })
+        Ok(Taken { has_stored: stored + unheld > 0, began_refusing })
+    }
+
+    /// Whether a Flush may be for a value that is too large for this member. Any other can be confirmed.
+    pub fn lacks_value_for(&self, flush: &wire::Flush, peer: &Peer, replica: &Replica) -> bool {
+        self.oversized.is_some_and(|(highest, at)| match peer.is_protocol1() {
+            // It does not say which writes it waits for.
+            true => replica.clock.uptime() <= at.saturating_add(replica.config.ack_timeout),
+            false => Stamp(flush.since) <= highest,
+        })
     }
 }
 

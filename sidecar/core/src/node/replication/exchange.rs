@@ -81,9 +81,9 @@ impl Exchange {
         self.stream.as_ref().is_some_and(Stream::is_past_transfer)
     }
 
-    /// The first change in our log that has not been sent.
+    /// No change in our log before this one has yet to be sent.
     pub fn cursor(&self) -> Option<Seq> {
-        self.stream.as_ref().map(Stream::cursor)
+        self.stream.as_ref().map(|stream| stream.put_off.first().unwrap_or(stream.cursor()))
     }
 
     /// The position before which the peer has been given everything.
@@ -93,6 +93,6 @@ impl Exchange {
 
     /// How many changes before `head` have not been sent.
     pub fn backlog(&self, head: Seq) -> u64 {
-        self.cursor().map_or(0, |cursor| head.0 - cursor.0)
+        self.stream.as_ref().map_or(0, |stream| head.0 - stream.cursor().0 + stream.put_off.len() as u64)
     }
 }

@@ -5,6 +5,8 @@
 mod batches;
 mod deltas;
 mod exchange;
+mod put_off;
+mod recent;
 mod round;
 mod round_frames;
 mod stale_check;
@@ -18,6 +20,7 @@ use std::time::Duration;
 pub use deltas::{Admission, answer_want};
 pub use exchange::Exchange;
 use exchange::Inflow;
+use recent::Recent;
 use round::Kind;
 pub use round_frames::answer_ask;
 pub use stream::EndedStream;
@@ -31,7 +34,7 @@ use super::numbers::{Dice, Ids};
 use super::{ConnectionId, Event, State};
 use crate::replica::Replica;
 use crate::wire::frame::Body as Frame;
-use crate::{Config, Seq, WriterId, wire};
+use crate::{Config, Seq, Stamp, WriterId, wire};
 
 const MOST_CURSORS: usize = 32;
 
@@ -42,6 +45,9 @@ pub struct Replication {
     direct: Vec<u32>,
     /// How far this member has come in other members' logs, the latest first.
     cursors: VecDeque<wire::Cursor>,
+    recent: Recent,
+    /// The highest stamp of a value that was too large for this member, and when the last such value came.
+    oversized: Option<(Stamp, Duration)>,
 }
 
 impl Replication {
@@ -150,13 +156,13 @@ impl Replication {
             effects.push(Effect::Discarded(peer.connection, changes));
             effects.event(Event::Overflowed { peer: peer.member.name.clone(), changes });
         }
-        let parties = Parties {
-            peer: peer.id(),
-            direct: Direct { ours: &self.direct, theirs: &peer.status.direct },
-            whole: me.is_verified,
-            staying: me.state == State::Ready,
-        };
-        let frame = stream.poll(replica, &parties, ids);
+        let mut frame = stream.poll(replica, &parties(peer, me, &self.direct), ids);
+        if let Some(Frame::Batch(batch)) = &mut frame
+            && batch.purpose() == wire::Purpose::Round
+            && stream.is_gapless()
+        {
+            self.recent.mark(batch, replica);
+        }
         if let Some(Frame::Open(_)) = frame {
             exchange.stale_check.round_began();
             let bootstrap =
@@ -165,6 +171,22 @@ impl Replication {
             effects.event(Event::RoundStarted { session, peer, bootstrap });
         }
         frame
+    }
+
+    /// The next of the large values that the stream has put off. [`Self::note_put_off_sent`] must follow.
+    pub fn poll_put_off(&mut self, peer: &Peer, me: OwnState, replica: &Replica) -> Option<Frame> {
+        let stream = self.exchanges.get_mut(peer.connection)?.stream.as_mut()?;
+        let mut batch = stream.poll_put_off(replica, &parties(peer, me, &self.direct))?;
+        if batch.purpose() == wire::Purpose::Round {
+            self.recent.mark(&mut batch, replica);
+        }
+        Some(Frame::Batch(batch))
+    }
+
+    pub fn note_put_off_sent(&mut self, connection: ConnectionId) {
+        if let Some(stream) = self.stream(connection) {
+            stream.put_off.note_sent();
+        }
     }
 
     /// Queues a frame behind every change before `position`. False if there is no stream to carry it.
@@ -219,6 +241,7 @@ impl Replication {
     }
 
     pub fn schedule_repairs(&mut self, me: OwnState, replica: &Replica, dice: &mut Dice) {
+        self.recent.tick(replica);
         if replica.config.repair_interval.is_zero() || !me.state.is_whole() {
             return;
         }
@@ -251,6 +274,17 @@ impl Replication {
 
     fn streams(&mut self) -> impl Iterator<Item = &mut Stream> {
         self.exchanges.values_mut().flat_map(|exchange| &mut exchange.stream)
+    }
+}
+
+fn parties<'a>(peer: &'a Peer, me: OwnState, direct: &'a [u32]) -> Parties<'a> {
+    Parties {
+        peer: peer.id(),
+        direct: Direct { ours: direct, theirs: &peer.status.direct },
+        whole: me.is_verified,
+        staying: me.state == State::Ready,
+        largest_value: peer.largest_value,
+        has_side_lane: !peer.is_protocol1(),
     }
 }
 

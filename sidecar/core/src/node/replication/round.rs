@@ -5,6 +5,8 @@
 
 use std::collections::{HashSet, VecDeque};
 
+use super::put_off::PutOff;
+use super::stream::Parties;
 use crate::digest::{FANOUT, LeafSet, SHARDS, children};
 use crate::node::RoundSummary;
 use crate::replica::Replica;
@@ -160,8 +162,16 @@ impl Round {
     }
 
     /// The next question or batch, unless an answer is awaited or all is handed over.
-    pub fn poll(&mut self, replica: &Replica) -> Option<Body> {
-        while matches!(self.phase, Phase::Working) {
+    ///
+    /// A deep round holds up every barrier anyway. Any other puts large values off, as of a `position` in the log.
+    pub fn poll(
+        &mut self,
+        replica: &Replica,
+        parties: &Parties,
+        (put_off, position): (&mut PutOff, Seq),
+    ) -> Option<Body> {
+        let may_put_off = parties.has_side_lane && self.kind != Kind::Deep;
+        while matches!(self.phase, Phase::Working) && !(may_put_off && put_off.is_full()) {
             let frame = match self.tasks.pop_front() {
                 None => {
                     self.phase = Phase::Draining(replica.head());
@@ -173,10 +183,17 @@ impl Round {
                 Some(Task::Send(frame)) => frame,
                 Some(Task::Compare(shard)) => self.ask(Level::Branches, vec![shard]),
                 Some(Task::Transfer { shard, live, leaves, known, from }) => {
-                    let mut packer = Packer::for_peer(replica.config.chunk_size, &replica.config);
+                    let mut packer = parties.packer(replica.config.chunk_size, replica);
+                    packer.large.may_put_off = may_put_off;
                     if let Some(from) = replica.read_shard((shard, live), from, &leaves, &known, &mut packer)
                     {
                         self.tasks.push_front(Task::Transfer { shard, live, leaves, known, from });
+                    }
+                    if !packer.large.put_off.is_empty() {
+                        // Shards are no longer handed over in order, so the gate holds for none of the rest.
+                        self.gate = Stamp::default();
+                        self.summary.entries += packer.large.put_off.len() as u64;
+                        put_off.extend(std::mem::take(&mut packer.large.put_off), position, Purpose::Round);
                     }
                     if packer.is_empty() {
                         continue;

@@ -3,14 +3,16 @@
 //! A stream begins with a deep round and gets another whenever the log may have missed something. Between
 //! them it is *gapless*: the peer is given everything that this member holds, or gets it first hand from
 //! the member that it came from. A barrier is a frame that waits until that is true of all changes before it.
+//! Large values are [put off](super::put_off), and some barriers pass them.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
+use super::put_off::PutOff;
 use super::round::{Kind, Round};
 use crate::node::numbers::Ids;
 use crate::replica::{Origin, Replica};
-use crate::wire::frame::Body;
+use crate::wire::{self, Purpose, frame::Body};
 use crate::{Packer, Seq, WriterId};
 
 /// What a stream needs to know of the two members.
@@ -22,6 +24,17 @@ pub(super) struct Parties<'a> {
     pub whole: bool,
     /// And it is not leaving, so it will be there to answer a Want.
     pub staying: bool,
+    /// The peer could never hold a longer value.
+    pub largest_value: Option<usize>,
+    pub has_side_lane: bool,
+}
+
+impl Parties<'_> {
+    pub fn packer(&self, limit: usize, replica: &Replica) -> Packer {
+        let mut packer = Packer::for_peer(limit, &replica.config);
+        (packer.large.limit, packer.large.may_put_off) = (self.largest_value, self.has_side_lane);
+        packer
+    }
 }
 
 /// The members that each side hears first hand.
@@ -54,6 +67,7 @@ pub(super) struct Stream {
     barriers: VecDeque<(Seq, Body)>,
     /// The bytes of the published messages among them, which are never withdrawn.
     waiting_messages: usize,
+    pub put_off: PutOff,
     batch_at: Duration,
     /// Alternates, so that neither a round nor the log holds up the other.
     round_goes_first: bool,
@@ -89,6 +103,7 @@ impl Stream {
             relays_all_before: Seq(0),
             barriers: VecDeque::new(),
             waiting_messages: 0,
+            put_off: PutOff::default(),
             batch_at: Duration::ZERO,
             round_goes_first: false,
             round: None,
@@ -194,10 +209,22 @@ impl Stream {
             .or_else(|| self.poll_barrier())
     }
 
+    /// What the next key that was put off holds now.
+    pub fn poll_put_off(&mut self, replica: &Replica, parties: &Parties) -> Option<wire::Batch> {
+        let takes_deltas = parties.staying && self.is_gapless();
+        let (value, mut packer) = (self.put_off.begin()?, parties.packer(1, replica));
+        packer.large.may_put_off = false;
+        packer.covered = (takes_deltas && value.purpose == Purpose::Live).then_some(value.from);
+        replica.read_key(value.key.as_key(), &mut packer);
+        Some(wire::Batch { purpose: value.purpose.into(), ..packer.finish() })
+    }
+
     fn poll_barrier(&mut self) -> Option<Body> {
-        let (gapless, covered) = (self.is_gapless(), self.covered);
-        let (_, mut frame) = self.barriers.pop_front_if(|(position, _)| gapless && *position <= covered)?;
+        let due =
+            self.barriers.iter().take_while(|(position, _)| *position <= self.covered && self.is_gapless());
+        let (position, mut frame) = self.barriers.remove(self.put_off.first_to_pass(due)?)?;
         self.waiting_messages -= message_bytes(&frame);
+        self.put_off.let_pass(position, &mut frame);
         if let Body::Fenced(fenced) = &mut frame {
             fenced.skipped = self.skipped.iter().map(|member| member.0).collect();
         }
@@ -214,11 +241,16 @@ impl Stream {
             self.round = Some(round);
             return Some(open);
         };
-        if let Some(frame) = round.poll(replica) {
+        if let Some(frame) = round.poll(replica, parties, (&mut self.put_off, self.covered)) {
             return Some(frame);
         }
-        if round.draining()? <= self.covered {
-            return Some(round.end(self.wanted == Some(Kind::Deep), !self.skipped.is_empty()));
+        let draining = round.draining()?;
+        if draining <= self.covered {
+            let has_sent_all = self.put_off.has_sent_all_before(draining) && !self.put_off.holds_up_round();
+            return has_sent_all
+                .then(|| round.end(self.wanted == Some(Kind::Deep), !self.skipped.is_empty()));
+        } else if self.put_off.is_full() {
+            return None;
         }
         // A batch may be held back for the interval, which no longer applies.
         self.poll_log(replica, parties).or_else(|| self.poll_round(replica, parties, ids))
@@ -232,10 +264,12 @@ impl Stream {
             .map(|(position, _)| *position)
             .max(self.round.as_ref().and_then(Round::draining));
         let urgent = awaited.is_some_and(|position| position > self.covered);
-        if !urgent && now < self.batch_at && head.0 - self.cursor.0 < config.batch_size as u64 {
+        let is_early = !urgent && now < self.batch_at && head.0 - self.cursor.0 < config.batch_size as u64;
+        if is_early || self.put_off.is_full() {
             return None;
         }
-        let mut packer = Packer::for_peer(config.batch_size, config);
+        let (mut packer, from) = (parties.packer(config.batch_size, replica), self.covered);
+        packer.large.waiting = self.put_off.keys();
         packer.covered = (parties.staying && self.is_gapless()).then_some(self.covered);
         self.relayed.retain(|_, until| now < *until);
         let may_skip = self.covered >= self.relays_all_before;
@@ -259,7 +293,8 @@ impl Stream {
             if self.cursor >= until {
                 (self.covered, self.goal) = (self.cursor, None);
             }
-            if !packer.is_empty() || self.covered == head {
+            self.put_off.extend(std::mem::take(&mut packer.large.put_off), from, Purpose::Live);
+            if !packer.is_empty() || self.covered == head || self.put_off.is_full() {
                 break;
             }
         }

@@ -6,8 +6,9 @@ mod edits;
 mod floors;
 mod forgetting;
 mod joining;
+mod large_values;
 mod memory;
-
+mod namesakes;
 mod partitions;
 
 use covey_core::Ack;
