@@ -68,3 +68,13 @@ async fn ordinary_caching_needs_no_majority() -> Result<()> {
         MGET a b d => [1 2 nil]";
     a.connect().await?.play(script).await
 }
+
+#[tokio::test]
+async fn a_transaction_that_would_write_too_much_at_once_writes_nothing() -> Result<()> {
+    let server = Server::alone(&["--max-value-size=1Mi"]).await?;
+    let mut client = server.connect().await?;
+    let copies = |count| (0..count).map(|n| format!("COPY large {n} => +QUEUED\n")).collect::<String>();
+    client.play("SETRANGE large 1000000 x => :1000001").await?;
+    client.play(&format!("MULTI => +OK\n{}EXEC => -LIMIT …\nDBSIZE => :1", copies(10))).await?;
+    client.play(&format!("MULTI => +OK\n{}EXEC => [:1 :1 :1]", copies(3))).await
+}

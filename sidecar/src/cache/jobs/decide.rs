@@ -1,11 +1,11 @@
 //! The decider's side: it runs jobs in a transaction of the core, and leaves atomic writes to the [`Referee`].
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::Bytes;
-use covey_commands::Keyspace;
+use covey_commands::{Keyspace, Resource};
 use covey_core::{
     Current, Decider, Decision, Editor, Key, KeyBuf, Millis, Space, Transaction, Value, Version, Write,
 };
@@ -30,8 +30,13 @@ impl Decider for Foreman {
         let Some(Order { jobs, commit }) = wire::decode(operation) else {
             return self.referee.transact(operation, key, transaction);
         };
-        let mut venue =
-            Deciding { transaction, common: self.workshop.under_lock(), written: BTreeSet::new() };
+        let mut venue = Deciding {
+            transaction,
+            common: self.workshop.under_lock(),
+            written: BTreeMap::new(),
+            drafted: 0,
+            most_drafted: self.workshop.most_drafted,
+        };
         wire::encode(&match commit {
             Some(commit) => venue.commit(commit),
             None => venue.run(&jobs, &self.workshop),
@@ -42,7 +47,11 @@ impl Decider for Foreman {
 struct Deciding<'a, 't> {
     transaction: &'a mut Transaction<'t>,
     common: Common<'a>,
-    written: BTreeSet<KeyBuf>,
+    /// With the lengths of their values.
+    written: BTreeMap<KeyBuf, usize>,
+    /// The sum of those lengths, and its limit.
+    drafted: usize,
+    most_drafted: usize,
 }
 
 impl Deciding<'_, '_> {
@@ -79,7 +88,21 @@ impl Deciding<'_, '_> {
     }
 
     /// A write that finds no room fails the whole request, so nothing here needs to know of it.
-    fn note(&mut self, written: Option<Version>) {
+    fn draft(&mut self, key: Key, write: Write, after: Option<Version>) {
+        let len = match &write {
+            Write::Put { bytes, .. } => bytes.len(),
+            Write::Edit { edit, .. } => edit.result_len(),
+            Write::Delete => 0,
+        };
+        self.drafted = self.drafted + len - self.written.insert(key.to_buf(), len).unwrap_or(0);
+        if self.drafted > self.most_drafted {
+            self.common.exceeded = Some(Resource::Memory);
+            return;
+        }
+        let written = match after {
+            Some(version) => self.transaction.write_after(version, key, write),
+            None => self.transaction.write(key, write),
+        };
         self.common.take_room(size_of::<Version>());
         self.common.done.written.extend(written.map(wire::Version::from));
     }
@@ -95,9 +118,7 @@ impl Keyspace for Deciding<'_, '_> {
     }
 
     fn write(&mut self, key: Key, write: Write) {
-        self.written.insert(key.to_buf());
-        let written = self.transaction.write(key, write);
-        self.note(written);
+        self.draft(key, write, None);
     }
 
     fn renew(&mut self, key: Key, deadline: Option<Millis>) {
@@ -108,13 +129,14 @@ impl Keyspace for Deciding<'_, '_> {
             editor.push(value.bytes);
             Some((version, Write::Edit { edit: editor.finish(), content_type, deadline }))
         });
-        let written = renewal.and_then(|(version, write)| self.transaction.write_after(version, key, write));
-        self.note(written);
+        if let Some((version, write)) = renewal {
+            self.draft(key, write, Some(version));
+        }
     }
 
     fn names(&mut self, space: Space, cursor: u16, wanted: usize, f: &mut dyn FnMut(&[u8])) -> Option<u16> {
         let is_live = |key| self.transaction.read(key, |current| current.value.is_some());
-        let written = self.written.iter().map(|key| (key.as_key(), is_live(key.as_key())));
+        let written = self.written.keys().map(|key| (key.as_key(), is_live(key.as_key())));
         self.common.names((space, cursor, wanted), written, f)
     }
 

@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use covey_commands::{Allowance, Command, Context, Effect, Engine, Limits, Reply, Resource, SCRIPTS};
-use covey_config::Settings;
+use covey_config::{LARGEST_VALUE, Settings};
 use covey_core::{Body, Cause, Key, Millis, Space, Store, Version};
 use covey_resp::{Protocol, Request, Requests};
 use parking_lot::Mutex;
@@ -64,13 +64,17 @@ pub(super) struct Workshop {
     /// Locked only under the node's lock, and so never contended.
     engine: Mutex<Engine>,
     limits: Limits,
+    /// Bytes of values in one decision, which may have to travel as one frame. No commit is larger.
+    most_drafted: usize,
 }
 
 impl Workshop {
     pub fn new(store: Arc<Store>, broker: Arc<Broker>, settings: &Settings) -> Arc<Self> {
         let value = settings.max_value_size as usize;
         let limits = Limits { value, reply: value + SLACK, default_ttl: settings.default_ttl };
-        Arc::new(Self { store, broker, engine: Mutex::new(Engine::new(UNDER_LOCK)), limits })
+        let room = (settings.max_memory / 2).min(LARGEST_VALUE) as usize;
+        let most_drafted = (4 * value).min(room).max(value) + SLACK;
+        Arc::new(Self { store, broker, engine: Mutex::new(Engine::new(UNDER_LOCK)), limits, most_drafted })
     }
 
     fn under_lock(&self) -> Common<'_> {
