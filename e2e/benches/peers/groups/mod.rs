@@ -3,6 +3,7 @@
 mod api;
 mod atomic;
 mod bootstrap;
+mod collections;
 mod disk;
 mod edges;
 mod eviction;
@@ -39,6 +40,8 @@ pub const GROUPS: &[Group] = &[
     group!("redis-benchmark", requests::redis_benchmark),
     group!("replicated", requests::replicated),
     group!("incr", atomic::run),
+    group!("collection-reads", collections::reads),
+    group!("collection-writes", collections::writes),
     group!("lag", lag::run),
     group!("bootstrap", bootstrap::run),
     group!("repair", repair::run),

@@ -60,7 +60,7 @@ impl Load {
     fn receive(&mut self, connection: usize) -> Result<()> {
         self.connections[connection].fill(&mut self.replies)?;
         let last = &self.replies[self.replies.len() - self.sample.len()..];
-        let alike = last[..SIGNATURE] == self.sample.as_bytes()[..SIGNATURE];
+        let alike = last.iter().take(SIGNATURE).eq(self.sample.as_bytes().iter().take(SIGNATURE));
         ensure!(alike, "unexpected replies: {}", String::from_utf8_lossy(&self.replies));
         Ok(())
     }

@@ -9,6 +9,8 @@ use super::connection::Protocol;
 
 /// Stands in a template for a key of 16 bytes. Keys look like those of redis-benchmark.
 pub const KEY: &str = "key:000000000000";
+/// Stands in a template for a number that is drawn like a key.
+pub const NUMBER: &str = "000000000000";
 pub const VALUE_SIZE: usize = 100;
 
 pub fn key(number: usize) -> String {
@@ -63,12 +65,18 @@ impl Script {
         Self::new(template, requests, || dice.random_range(0..keys))
     }
 
+    /// Draws each [`KEY`] and [`NUMBER`] likewise, and is long enough to seldom write what is there already.
+    pub fn changing(template: &str, keys: usize) -> Self {
+        let mut dice = SmallRng::seed_from_u64(keys as u64);
+        Self::new(template, 200_000, || dice.random_range(0..keys))
+    }
+
     pub fn in_order(template: &str, mut keys: Range<usize>) -> Self {
         Self::new(template, keys.len(), || keys.next().unwrap_or_default())
     }
 
     fn new(template: &str, requests: usize, mut next_key: impl FnMut() -> usize) -> Self {
-        let ends: Vec<_> = template.match_indices(KEY).map(|(start, _)| start + KEY.len()).collect();
+        let ends: Vec<_> = template.match_indices(NUMBER).map(|(start, _)| start + NUMBER.len()).collect();
         let mut bytes = template.as_bytes().repeat(requests);
         for request in bytes.chunks_mut(template.len()) {
             for end in &ends {
