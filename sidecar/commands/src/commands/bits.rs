@@ -9,12 +9,12 @@ use super::strings::{overwrite, rewrite};
 use crate::arguments::{Keyword, Lifetime, Span, at_least, integer};
 use crate::{Context, Error, Reply};
 
-fn offset(word: &[u8]) -> Result<usize, Error> {
+pub(super) fn offset(word: &[u8]) -> Result<usize, Error> {
     const COMPLAINT: &str = "bit offset is not an integer or out of range";
     Some(at_least(0, word, COMPLAINT)?).filter(|offset| *offset < 1 << 32).ok_or(Error::Words(COMPLAINT))
 }
 
-fn mask(offset: usize) -> u8 {
+pub(super) fn mask(offset: usize) -> u8 {
     0x80 >> (offset % 8)
 }
 

@@ -4,12 +4,15 @@
 //! its arguments and makes all its checks before its first write.
 
 mod algebra;
+mod bitfield;
 mod bits;
 mod elements;
 mod hashes;
 mod keys;
+mod lcs;
 mod lists;
 mod sets;
+mod sort;
 mod sorted;
 mod strings;
 
@@ -85,10 +88,13 @@ impl Command {
 
     /// As [`Command::effect`], which is the worst case, for one request.
     pub fn effect_of(&self, request: Request) -> Effect {
-        let is_plain = |options: SetOptions| options.plain().is_some();
-        let is_plain_set =
-            self.name == "set" && SetOptions::parse(request, Millis::default).is_ok_and(is_plain);
-        if is_plain_set { Plain } else { self.effect }
+        match self.name {
+            "set" if SetOptions::parse(request, Millis::default).is_ok_and(|set| set.plain().is_some()) => {
+                Plain
+            }
+            "sort" if sort::Sorting::parse(request, Writes).is_ok_and(|sort| sort.store.is_none()) => Reads,
+            _ => self.effect,
+        }
     }
 
     /// Whether it needs [`Context::with_scripts`].
@@ -141,7 +147,12 @@ pub static COMMANDS: &[Command] = &[
     command("bitcount", -2, Reads, First, bits::bitcount),
     command("bitpos", -3, Reads, First, bits::bitpos),
     command("bitop", -4, Writes, Keys::None, bits::bitop),
+    command("bitfield", -2, Writes, First, |c, r| bitfield::bitfield(c, r, Writes)),
+    command("bitfield_ro", -2, Reads, First, |c, r| bitfield::bitfield(c, r, Reads)),
+    command("lcs", -3, Reads, Two, lcs::lcs),
     // Keys
+    command("sort", -2, Writes, First, |c, r| sort::sort(c, r, Writes)),
+    command("sort_ro", -2, Reads, First, |c, r| sort::sort(c, r, Reads)),
     command("del", -2, Plain, All, keys::del),
     command("unlink", -2, Plain, All, keys::del),
     command("exists", -2, Reads, All, keys::exists),

@@ -166,7 +166,7 @@ impl Interpreter {
                 self.catch_up()?;
                 commands::queue(self, command, request)
             }
-            Run::Job(shared) => return self.enqueue(command, shared.effect, request),
+            Run::Job(shared) => return self.enqueue(command, shared.effect_of(request), request),
             Run::Query(shared) => {
                 self.catch_up()?;
                 self.tracking.iter().for_each(|tracking| tracking.note(command.reads(request)));

@@ -60,6 +60,7 @@ impl Script {
             "SCORE" => self.word("0|1|1|2|3|-1.5|0.1|1e20|1.25e-7|1766210000123.456|inf|-inf|x"),
             "BOUND" => self.word("-inf|-inf|+inf|+inf|0|1|(1|2|(3|(inf|x"),
             "EDGE" => self.word("-|-|+|+|[a|(a|[b|(c|[|x"),
+            "FIELD" => self.pick(&["u8|i8|u3|i17|i64|u63|u64 0|5|#1|#2|-1"]),
             "ADDING" => self.word("NX|XX|GT|LT|CH|INCR|incr"),
             "LIMIT" => self.pick(&["LIMIT 0|0|1|2|-1 0|1|2|-1|-1"]),
             "RARE" => self.pick(RARE),
