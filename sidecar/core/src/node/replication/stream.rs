@@ -138,8 +138,11 @@ impl Stream {
     }
 
     pub fn is_gapless(&self) -> bool {
-        let running = self.round.as_ref().is_some_and(|round| round.kind == Kind::Deep && !round.has_ended());
-        !running && self.wanted != Some(Kind::Deep)
+        !self.is_in_deep_round() && self.wanted != Some(Kind::Deep)
+    }
+
+    fn is_in_deep_round(&self) -> bool {
+        self.round.as_ref().is_some_and(|round| round.kind == Kind::Deep && !round.has_ended())
     }
 
     /// Whether a joiner could become Ready without being given a change that is made now.
@@ -272,7 +275,8 @@ impl Stream {
         packer.large.waiting = self.put_off.keys();
         packer.covered = (parties.staying && self.is_gapless()).then_some(self.covered);
         self.relayed.retain(|_, until| now < *until);
-        let may_skip = self.covered >= self.relays_all_before;
+        // A change may replace an entry that a deep round has yet to hand over, and must then stand in for it.
+        let may_skip = self.covered >= self.relays_all_before && !self.is_in_deep_round();
         let mut wanted = |origin| match origin {
             _ if config.read_only => false,
             Origin::Peer(from)

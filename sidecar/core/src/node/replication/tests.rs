@@ -161,3 +161,21 @@ fn frames_wait_behind_a_value_whose_base_is_missing() {
     assert_eq!(replication.resume(peer), Some(Frame::Flush(FLUSH)));
     assert!(replication.note_wanted_value(peer).is_err());
 }
+
+#[test]
+fn a_change_that_the_peer_hears_itself_is_relayed_only_during_a_deep_round() {
+    for is_in_round in [true, false] {
+        let mut fixture = Fixture::new(config());
+        let source = fixture.connect(voter(1), ready());
+        let peer = fixture.connect(voter(2), wire::Status { direct: vec![1], ..ready() });
+        fixture.sync(source);
+        if is_in_round {
+            assert!(matches!(fixture.poll(peer, &mut Effects::default()), Some(Frame::Open(_))));
+        } else {
+            fixture.run_round(peer);
+        }
+        let change = entry(&fixture, Duration::ZERO);
+        take(&mut fixture, source, &change);
+        assert_eq!(matches!(fixture.poll(peer, &mut Effects::default()), Some(Frame::Batch(_))), is_in_round);
+    }
+}
