@@ -29,10 +29,11 @@ fn a_busy_member_that_returns_to_a_full_cache_takes_no_confirmed_write_with_it()
 fn the_deletes_of_members_that_return_take_no_room_from_the_others() {
     let edges = [3, 4, 5, 6];
     let mut steps =
-        vec![StartAll, Settle, Fill { on: A, prefix: "old/", keys: 140, bytes: 400, ttl: None }, Settle];
+        vec![StartAll, Settle, Fill { on: A, prefix: "old/", keys: 135, bytes: 400, ttl: None }, Settle];
     steps.extend(edges.map(Isolate));
-    steps.extend(edges.map(|edge| deletes(edge, 200)));
-    steps.extend([Wait(12 * SECOND), Heal, Settle, Expect(Entries(A, 140))]);
+    steps.extend(edges.map(|edge| deletes(edge, 400)));
+    steps.push(Network { delay: 20, loss_percent: 0, window: 64 << 10 });
+    steps.extend([Wait(12 * SECOND), Heal, Settle, Expect(Entries(A, 135))]);
     check(full(&[Core, Core, Core, Edge, Edge, Edge, Edge]), &steps);
 }
 
