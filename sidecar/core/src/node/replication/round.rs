@@ -212,15 +212,11 @@ impl Round {
         None
     }
 
-    /// With `gap`, changes were missed during the round, so it does not vouch for them. If the stream `has_skipped`
-    /// some, floors that rose meanwhile could bury those.
-    pub fn end(&mut self, gap: bool, has_skipped: bool) -> Body {
+    /// With `gap`, changes were missed during the round, so it does not vouch for them.
+    pub fn end(&mut self, gap: bool) -> Body {
         self.phase = Phase::Ended;
         let deep = self.kind == Kind::Deep && !gap;
-        let mut floors = if deep { std::mem::take(&mut self.floors) } else { Vec::new() };
-        if has_skipped {
-            floors.iter_mut().for_each(|floor| *floor = self.gate.0.min(*floor));
-        }
+        let floors = if deep { std::mem::take(&mut self.floors) } else { Vec::new() };
         let end = Body::End(wire::End {
             round: self.id,
             deep,

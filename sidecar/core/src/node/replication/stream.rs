@@ -250,8 +250,7 @@ impl Stream {
         let draining = round.draining()?;
         if draining <= self.covered {
             let has_sent_all = self.put_off.has_sent_all_before(draining) && !self.put_off.holds_up_round();
-            return has_sent_all
-                .then(|| round.end(self.wanted == Some(Kind::Deep), !self.skipped.is_empty()));
+            return has_sent_all.then(|| round.end(self.wanted == Some(Kind::Deep)));
         } else if self.put_off.is_full() {
             return None;
         }
