@@ -190,7 +190,12 @@ impl Requests {
             return if searched < LONGEST_INLINE { Ok(false) } else { Err(ProtocolError::InlineTooLong) };
         };
         let end = self.parsed + found;
-        inline::split(&mut input[..end], &mut self.spans).ok_or(ProtocolError::Quotes)?;
+        if inline::split(&mut input[..end], &mut self.spans).is_none() {
+            // Half unquoted, the line might pass at the next look.
+            input[..end].fill(b' ');
+            input[0] = b'"';
+            return Err(ProtocolError::Quotes);
+        }
         (self.parsed, self.missing) = (end + 1, Some(0));
         Ok(true)
     }

@@ -43,6 +43,15 @@ fn a_bad_frame_is_refused_by_its_header_alone() {
 }
 
 #[test]
+fn a_line_with_unbalanced_quotes_is_refused_at_every_look() {
+    let mut requests = covey_resp::Requests::default();
+    requests.buffer().extend_from_slice(b"set k \"abc\r\n");
+    for _ in 0..3 {
+        assert_eq!(requests.peek(&covey_resp::Limits::NONE).err(), Some(ProtocolError::Quotes));
+    }
+}
+
+#[test]
 fn a_look_ahead_gives_first_arguments_up_to_the_first_request_that_is_not_whole() {
     let mut requests = covey_resp::Requests::default();
     let input =
