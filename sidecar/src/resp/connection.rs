@@ -14,6 +14,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
+use tracing::{Instrument, Span};
 
 use super::Front;
 use super::interpreter::{Interpreter, Pause};
@@ -60,10 +61,15 @@ impl Connection {
         let mut probation = Some(Instant::now() + PROBATION);
         loop {
             let stopwatch = Stopwatch::sometimes().filter(|_| self.input.unread() > 0);
+            let span = self.interpreter.sample(&mut self.input);
+            let entered = span.as_ref().map(Span::enter);
             let pause = self.interpreter.run(&mut self.input);
+            drop(entered);
             if pause == Pause::Waiting {
                 self.set_aside();
-                self.interpreter.await_answers().await;
+                self.interpreter.await_answers().instrument(span.unwrap_or_else(Span::none)).await;
+            } else {
+                drop(span);
             }
             stopwatch
                 .into_iter()

@@ -72,6 +72,8 @@ fn error_word(error: &Error) -> &'static str {
         Error::ReadOnly => "READONLY",
         Error::Full => "OOM",
         Error::NoMajority | Error::Busy(_) => "TRYAGAIN",
+        Error::Undecided | Error::Unseen(_) => "UNDECIDED",
+        Error::Unsupported => "UPGRADING",
         _ => "ERR",
     }
 }

@@ -16,6 +16,8 @@ static START: LazyLock<Instant> = LazyLock::new(Instant::now);
 static OWN_SAMPLER: LazyLock<bool> = LazyLock::new(|| variable("OTEL_TRACES_SAMPLER").is_some());
 
 static REQUESTS: Pace = Pace::per_second(100);
+/// Redis commands, which belong to no caller's trace.
+static COMMANDS: Pace = Pace::per_second(2);
 /// Batches that carry no traced write.
 pub static BATCHES: Pace = Pace::per_second(2);
 /// Rounds that found the members in agreement.
@@ -53,6 +55,12 @@ pub fn may_trace(traceparent: &[u8]) -> bool {
 /// Whether it does get one.
 pub fn sample_request(traceparent: &[u8]) -> bool {
     may_trace(traceparent) && (*OWN_SAMPLER || REQUESTS.admits())
+}
+
+/// Whether the Redis commands that have just arrived get a span.
+#[inline]
+pub fn sample_commands() -> bool {
+    exporting() && (*OWN_SAMPLER || COMMANDS.admits())
 }
 
 /// The flag is the lowest bit of the fourth field.

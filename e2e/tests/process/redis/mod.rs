@@ -7,6 +7,7 @@ mod connections;
 mod differential;
 mod messages;
 mod scripts;
+mod spans;
 mod tracking;
 mod transactions;
 pub mod wire;

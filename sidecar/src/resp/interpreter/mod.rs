@@ -1,6 +1,7 @@
 //! What a connection's commands share: who the client is, its database, and the work that is under way.
 
 mod run;
+mod span;
 
 use std::sync::Arc;
 
@@ -99,6 +100,7 @@ impl Interpreter {
 
     pub fn refuse(&mut self, refusal: &Refusal) {
         self.front.traffic.errors.inc();
+        span::note_refusal(refusal);
         self.out.error(refusal);
     }
 

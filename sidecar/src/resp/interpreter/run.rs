@@ -7,7 +7,7 @@ use covey_commands::Effect;
 use covey_core::Version;
 use covey_resp::{Limits, ProtocolError, Replies, Request, Requests};
 
-use super::Interpreter;
+use super::{Interpreter, span};
 use crate::cache::jobs::Job;
 use crate::cache::{Error, Expiry, Put};
 use crate::resp::commands::{self, Command, Done, Run, Write};
@@ -63,6 +63,7 @@ impl Interpreter {
         };
         self.write_puts();
         self.effort.add(self.uncounted);
+        span::note_count(self.uncounted);
         self.streak.flush(&self.front.calls);
         self.front.traffic.commands.inc_by(std::mem::take(&mut self.uncounted));
         self.send_news();
@@ -330,8 +331,10 @@ fn confirm(
             out.ok();
         }
         Err(error) => {
+            let refusal = Refusal::from(error);
             front.traffic.errors.inc();
-            out.error(Refusal::from(error));
+            span::note_refusal(&refusal);
+            out.error(refusal);
         }
     }
 }
