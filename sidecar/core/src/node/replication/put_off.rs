@@ -34,7 +34,7 @@ pub(super) struct PutOff {
 pub(super) struct LargeValue {
     pub key: KeyBuf,
     hash: KeyHash,
-    version: Version,
+    pub version: Version,
     /// Its change lies here in the log, or later. No value that waits has a lower one than those before it.
     pub from: Seq,
     /// Live, unless only a round has asked for it.

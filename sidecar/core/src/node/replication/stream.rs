@@ -219,7 +219,13 @@ impl Stream {
         packer.large.may_put_off = false;
         packer.covered = (takes_deltas && value.purpose == Purpose::Live).then_some(value.from);
         replica.read_key(value.key.as_key(), &mut packer);
-        Some(wire::Batch { purpose: value.purpose.into(), ..packer.finish() })
+        let purpose = value.purpose.into();
+        if replica.with_entry(value.key.as_key(), |held| held.is_none_or(|held| held.version < value.version))
+        {
+            // It has died and been forgotten while it waited, so the peer may keep an older value.
+            self.want(Kind::Deep);
+        }
+        Some(wire::Batch { purpose, ..packer.finish() })
     }
 
     fn poll_barrier(&mut self) -> Option<Body> {

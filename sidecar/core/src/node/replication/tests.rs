@@ -179,3 +179,24 @@ fn a_change_that_the_peer_hears_itself_is_relayed_only_during_a_deep_round() {
         assert_eq!(matches!(fixture.poll(peer, &mut Effects::default()), Some(Frame::Batch(_))), is_in_round);
     }
 }
+
+#[test]
+fn a_large_value_that_is_forgotten_before_its_turn_leaves_a_gap() {
+    for is_forgotten in [true, false] {
+        let mut fixture = Fixture::new(config());
+        let (peer, key) = (fixture.connect(voter(1), ready()), Key::new(b"key"));
+        fixture.run_round(peer);
+        fixture.replica.write(key, Body::Live(Value { bytes: &[0; 100_000], ..Value::default() })).unwrap();
+        assert_eq!(fixture.poll(peer, &mut Effects::default()), None);
+        fixture.replica.write(key, Body::Dead(crate::Cause::Deleted)).unwrap();
+        while fixture.poll(peer, &mut Effects::default()).is_some() {}
+        if is_forgotten {
+            fixture.pass(fixture.replica.config.tombstone_retention * 2);
+            fixture.replica.raise_gate(crate::digest::ShardSet::ALL, fixture.replica.clock.latest());
+            fixture.replica.sweep(Some(fixture.replica.head()), Duration::ZERO);
+        }
+        let member = fixture.connections.roster().get(peer).unwrap();
+        fixture.replication.poll_put_off(member, fixture.me, &fixture.replica).unwrap();
+        assert_eq!(exchange(&fixture, peer).is_gapless(), !is_forgotten);
+    }
+}
