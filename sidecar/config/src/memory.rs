@@ -20,7 +20,7 @@ impl Settings {
 
     /// What a container is sized for. By default the part that clients cannot take holds the largest value about
     /// four times: twice on its way to the disk, and on its way from one peer and to another.
-    fn assured_buffer_memory(&self) -> u64 {
+    pub fn assured_buffer_memory(&self) -> u64 {
         let largest_value = self.largest_stored_value().max(8 * MIB);
         self.max_buffer_memory.unwrap_or(self.max_memory / 20 * 3 + 8 * largest_value)
     }

@@ -91,12 +91,22 @@ mod tests {
     fn a_container_of_the_size_that_the_settings_need_never_costs_a_key() {
         for mebibytes in [1, 16, 64, 256, 1024, 65_536] {
             let settings = Settings { max_memory: mebibytes << 20, ..Settings::default() };
-            let buffers = Held { total: settings.buffer_memory() as usize / 10 * 7, own: 0 };
+            let buffers = Held { total: settings.assured_buffer_memory() as usize / 10 * 7, own: 0 };
             let lasting = (PROGRAM_MEMORY + settings.store_memory()) as usize + buffers.total;
             let level = Level { limit: settings.memory_needed() as usize, lasting, passing: 0 };
             let plan = Planner::new(&settings).plan(&[level], settings.max_memory as usize, buffers, true);
             assert_eq!(plan.store as u64, settings.max_memory);
         }
+    }
+
+    #[test]
+    fn beside_a_full_store_the_buffers_get_no_more_than_the_container_is_sized_for() {
+        let settings = Settings { max_memory: 1 << 30, ..Settings::default() };
+        let lasting = (PROGRAM_MEMORY + settings.store_memory()) as usize;
+        let level = Level { limit: settings.memory_needed() as usize, lasting, passing: 0 };
+        let plan = Planner::new(&settings).plan(&[level], 1 << 30, Held { total: 0, own: 0 }, false);
+        assert!(settings.assured_buffer_memory() < settings.buffer_memory());
+        assert!(plan.store == 1 << 30 && plan.buffers as u64 <= settings.assured_buffer_memory(), "{plan:?}");
     }
 
     #[test]
