@@ -81,7 +81,9 @@ impl Pid {
 
     /// Makes the process give way at once to a probe on its core.
     pub fn give_way(self) -> Result<()> {
-        output("chrt", &["--idle", "--all-tasks", "--pid", "0", &self.0.to_string()]).map(drop)
+        let attempt = || output("chrt", &["--idle", "--all-tasks", "--pid", "0", &self.0.to_string()]);
+        // It fails if a thread ends meanwhile.
+        attempt().or_else(|_| attempt()).or_else(|_| attempt()).map(drop)
     }
 
     /// Nanoseconds on a CPU, in the program and in the kernel, by thread.
