@@ -6,6 +6,7 @@ use std::path::Path;
 use anyhow::Result;
 use covey_e2e::group;
 use covey_e2e::member::Member;
+use covey_e2e::program::Signal;
 use covey_e2e::released::in_release;
 use serde_json::json;
 
@@ -43,6 +44,25 @@ async fn collections_survive_the_disk_a_bootstrap_and_an_export() -> Result<()> 
     assert!(String::from_utf8(damaged.stderr)?.contains("the value is not a zset"));
     assert!(covey(&other.member, &["import", "-"], export.as_bytes()).await?.status.success());
     has_them_all(&other).await
+}
+
+#[tokio::test]
+async fn a_repair_brings_collections_to_a_member_that_fell_off_the_log() -> Result<()> {
+    let [a, mut b] = Server::pair(&["--replication-log-size=100", "--replication-timeout=10m"]).await?;
+    a.connect().await?.play("SADD set old => :1").await?;
+    b.gives("SMEMBERS set", "[old]").await?;
+    b.member.signal(Signal::STOP)?;
+    a.member.fill("before/", 8000, 2000).await?;
+    let source = Server::alone(&[]).await?;
+    source.connect().await?.play(WRITES).await?;
+    // An import needs no majority.
+    let export = succeeds(&source.member, &["export"]).await?;
+    assert!(covey(&a.member, &["import", "-"], export.as_bytes()).await?.status.success());
+    a.member.fill("after/", 1000, 10).await?;
+    b.member.signal(Signal::CONT)?;
+    has_them_all(&b).await?;
+    assert!(a.member.metric("covey_log_overflows_total").await? > 0.0);
+    Ok(())
 }
 
 /// A source, and a cache that follows it with this program.
