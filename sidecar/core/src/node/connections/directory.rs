@@ -7,7 +7,7 @@ use std::mem::discriminant;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::{Roster, census};
+use super::{Peer, Roster, census};
 use crate::WriterId;
 use crate::node::numbers::Dice;
 use crate::node::{ConnectionId, Loss};
@@ -71,8 +71,8 @@ pub struct Directory {
     /// The addresses of each seed that has them in both families.
     pub(super) dual_stack: Vec<BTreeSet<SocketAddr>>,
     expected: Option<usize>,
-    /// When each voter was last connected.
-    voters: BTreeMap<String, Duration>,
+    /// When each voter was last connected, where it said that it listens, and who it was.
+    voters: BTreeMap<String, (Duration, SocketAddr, Who)>,
     dialed_at: Duration,
 }
 
@@ -110,7 +110,13 @@ impl Directory {
         self.expected = expected;
         self.targets.retain(|address, target| target.hearsay.is_some() || addresses.contains(address));
         for address in addresses {
+            let is_listed = self.targets.get(address).is_some_and(|target| target.hearsay.is_none());
             let target = self.targets.entry(*address).or_default();
+            if !is_listed && target.who.is_none() {
+                // A voter may have dialed this member and gone again before discovery told of it.
+                let met = self.voters.values().filter(|(_, at, _)| at == address);
+                target.who = met.max_by_key(|(seen, ..)| *seen).map(|(.., who)| who.clone());
+            }
             if target.hearsay.take().is_some() && target.failures == 0 {
                 target.retry_at = Duration::ZERO;
             }
@@ -160,8 +166,8 @@ impl Directory {
         }
     }
 
-    pub(super) fn saw_voter(&mut self, name: &str, now: Duration) {
-        self.voters.insert(name.to_owned(), now);
+    pub(super) fn saw_voter(&mut self, peer: &Peer, now: Duration) {
+        self.voters.insert(peer.member.name.clone(), (now, peer.address, peer.who()));
     }
 
     /// A member that left in good order is no longer waited for, unless discovery lists it.
@@ -171,7 +177,7 @@ impl Directory {
     }
 
     pub(super) fn age(&mut self, now: Duration) {
-        self.voters.retain(|_, seen| now < *seen + ABSENCE);
+        self.voters.retain(|_, (seen, ..)| now < *seen + ABSENCE);
         self.targets.retain(|_, target| {
             target.connection.is_some()
                 || target.hearsay.as_ref().is_none_or(|(_, said)| now < *said + HEARSAY_LIFETIME)

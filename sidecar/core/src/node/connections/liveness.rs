@@ -96,7 +96,7 @@ impl Connections {
         peer.digest_then = digest;
 
         if peer.is_voter() {
-            self.directory.saw_voter(&peer.member.name, now);
+            self.directory.saw_voter(peer, now);
         }
         let staying = status.cores.iter().filter(|core| core.state() != wire::State::Leaving);
         for member in staying.flat_map(|core| &core.member) {

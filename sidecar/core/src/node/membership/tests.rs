@@ -44,6 +44,15 @@ fn a_voter_counts_until_it_says_farewell_and_an_edge_never() {
 }
 
 #[test]
+fn a_voter_that_is_gone_before_discovery_tells_of_it_counts_once() {
+    let mut fixture = Fixture::new(config());
+    let lost = fixture.connect(voter(1), ready());
+    fixture.close(lost, Loss::Silent);
+    fixture.discover(&[ME, 1, 2], None);
+    assert_eq!(Population::of(&fixture.cluster()).voters(), 3);
+}
+
+#[test]
 fn a_joiner_prefers_a_ready_voter_and_keeps_it() {
     let (mut membership, mut fixture) = joiner(&[ME]);
     fixture.connect(voter(ME + 1), status(wire::State::Joining));
