@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use covey_core::{Key, Node, State, Version, Walk};
 
-use crate::ledger::{Mark, holds, served};
+use crate::ledger::{Mark, holds, knows_only_of_expiry, served};
 use crate::script::{Id, Memory};
 use crate::world::World;
 
@@ -44,8 +44,10 @@ impl World {
         }
         let common = self.ledger.keys.iter().filter_map(|(key, history)| {
             let mut facts = history.iter().rev().filter(|(_, fact)| !fact.lost);
-            let (mark, _) =
-                facts.find(|(mark, fact)| self.voters().all(|node| holds(node, key, **mark, fact)))?;
+            let (mark, _) = facts.find(|(mark, fact)| {
+                self.voters()
+                    .all(|node| holds(node, key, **mark, fact) && !knows_only_of_expiry(node, key, **mark))
+            })?;
             Some((key.clone(), *mark))
         });
         common.collect()

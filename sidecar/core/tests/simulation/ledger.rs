@@ -164,6 +164,12 @@ pub fn holds(node: &Node, key: &str, mark: Mark, fact: &Fact) -> bool {
     }
 }
 
+/// Such a node has not heard of the eviction, and a member whose clock is behind does not take its word for the expiry.
+pub fn knows_only_of_expiry(node: &Node, key: &str, mark: Mark) -> bool {
+    let is_expiry = |entry: Entry| (entry.version, entry.body) == (mark.version, Body::Dead(Cause::Expired));
+    mark.dead && node.with_entry(Key::new(key.as_bytes()), |entry| entry.is_some_and(is_expiry))
+}
+
 /// The version that an application would read. Looking does not count as a read.
 pub fn served(node: &Node, key: &str) -> Option<Version> {
     node.with_entry(Key::new(key.as_bytes()), |entry| {
