@@ -163,6 +163,12 @@ impl World {
         if let Some((id, _)) = self.running().find(lacks_decider).filter(|_| self.is_complete()) {
             return Some(format!("m{id} follows no decider"));
         }
+        // The entries may be alike while the end of a round is still on its way.
+        if let Some((id, _)) =
+            self.running().find(|(_, node)| self.is_complete() && node.staleness().is_some())
+        {
+            return Some(format!("m{id} calls itself stale though nothing is wrong"));
+        }
         let (first, model) = self.running().find(|(_, node)| node.config().is_voter())?;
         let (digest, model) = (model.report().digest, contents(model));
         for (id, node) in self.running() {
@@ -219,9 +225,6 @@ impl World {
         }
         self.judge_decisions();
         self.is_calm = self.is_complete();
-        if let Some((id, _)) = self.running().find(|(_, node)| self.is_calm && node.staleness().is_some()) {
-            panic!("m{id} calls itself stale though nothing is wrong");
-        }
     }
 }
 
