@@ -17,6 +17,7 @@ mod report;
 mod scheduling;
 pub mod session;
 pub mod watch;
+mod wire_version;
 mod write;
 
 use std::sync::Arc;

@@ -4,10 +4,11 @@
 //! ignore is added as a new case of [`Action`] or [`Test`], which that decider then refuses.
 
 use bytes::Bytes;
-use covey_core::{Millis, Stamp, Value, WriterId};
+use covey_core::{Millis, Value};
 use prost::{Enumeration, Message, Oneof};
 
 use super::{Atomic, Outcome};
+pub use crate::cache::wire_version::Version;
 use crate::cache::{Error, Expiry, Item};
 
 #[derive(Clone, PartialEq, Message)]
@@ -103,14 +104,6 @@ pub struct Versions {
     pub versions: Vec<Version>,
 }
 
-#[derive(Clone, Copy, PartialEq, Message)]
-pub struct Version {
-    #[prost(fixed64, tag = "1")]
-    stamp: u64,
-    #[prost(fixed32, tag = "2")]
-    writer: u32,
-}
-
 #[derive(Clone, PartialEq, Message)]
 pub struct Reply {
     #[prost(enumeration = "Verdict", tag = "1")]
@@ -154,18 +147,6 @@ pub struct Previous {
     content: Content,
     #[prost(uint64, optional, tag = "3")]
     deadline: Option<u64>,
-}
-
-impl From<covey_core::Version> for Version {
-    fn from(version: covey_core::Version) -> Self {
-        Self { stamp: version.stamp.0, writer: version.writer.0 }
-    }
-}
-
-impl From<Version> for covey_core::Version {
-    fn from(version: Version) -> Self {
-        Self { stamp: Stamp(version.stamp), writer: WriterId(version.writer) }
-    }
 }
 
 impl Content {

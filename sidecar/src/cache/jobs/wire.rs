@@ -4,8 +4,10 @@
 //! taken for an atomic write or its reply, whichever release reads it.
 
 use bytes::Bytes;
-use covey_core::{Key, Millis, Space, Stamp, Value, WriterId};
+use covey_core::{Key, Millis, Space, Value};
 use prost::Message;
+
+pub use crate::cache::wire_version::Version;
 
 /// A zero, and the version of this format.
 const HEADER: &[u8] = &[0, 1];
@@ -91,14 +93,6 @@ pub struct Name {
     name: Bytes,
 }
 
-#[derive(Clone, Copy, PartialEq, Message)]
-pub struct Version {
-    #[prost(fixed64, tag = "1")]
-    stamp: u64,
-    #[prost(fixed32, tag = "2")]
-    writer: u32,
-}
-
 #[derive(Clone, PartialEq, Message)]
 pub struct Results {
     /// Of the first jobs, or of the commit. With none, nothing was written.
@@ -146,18 +140,6 @@ impl Change {
     pub fn value(&self) -> Option<Value<'_>> {
         let (content_type, deadline) = (self.content_type.as_deref(), self.deadline.map(Millis));
         Some(Value { bytes: self.bytes.as_ref()?, content_type, deadline })
-    }
-}
-
-impl From<covey_core::Version> for Version {
-    fn from(version: covey_core::Version) -> Self {
-        Self { stamp: version.stamp.0, writer: version.writer.0 }
-    }
-}
-
-impl From<Version> for covey_core::Version {
-    fn from(version: Version) -> Self {
-        Self { stamp: Stamp(version.stamp), writer: WriterId(version.writer) }
     }
 }
 
