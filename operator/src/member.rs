@@ -197,7 +197,7 @@ pub fn urls(http_port: u16, redis_port: Option<u16>) -> Vec<Named> {
 
 /// The program, a full store and full buffers, in whole MiB.
 pub fn memory_needed(cache: &Cache) -> u64 {
-    cache.settings.memory_needed()
+    covey_config::AllSettings::from(cache.settings.clone()).memory_needed()
 }
 
 pub fn pull_secrets(cache: &Cache, pod: &Spec) -> Vec<Named> {

@@ -8,6 +8,7 @@ use serde::de::{self, DeserializeSeed, Deserializer, IgnoredAny, MapAccess, Visi
 
 use crate::layers::LoadError;
 use crate::links::{Feed, Link};
+use crate::prefixes::Prefixes;
 use crate::settings::{ROWS, Row};
 use crate::strays::nearest;
 use crate::text;
@@ -91,6 +92,7 @@ impl<'de> Visitor<'de> for Document<'_> {
             let given = match (row.field, row.shape) {
                 ("feeds", _) => Given::Feeds(map.next_value::<Option<_>>()?.unwrap_or_default()),
                 ("links", _) => Given::Links(map.next_value::<Option<_>>()?.unwrap_or_default()),
+                ("pin_prefixes", _) => Given::Text(map.next_value::<Prefixes>()?.text()),
                 (_, Shape::Text) => Given::Text(map.next_value::<Option<_>>()?.unwrap_or_default()),
                 (_, Shape::List) => Given::Text(map.next_value::<Typed<true>>()?.0),
                 _ => Given::Text(map.next_value::<Typed<false>>()?.0),

@@ -60,7 +60,15 @@ impl Flags {
     /// Like `load`, with variables from elsewhere. An empty variable counts as unset, because
     /// templates leave them behind.
     pub fn load_with(&self, variables: impl Fn(&str) -> Option<OsString>) -> Result<Settings, LoadError> {
-        Ok(self.merge(&|name| variables(name).filter(|value| !value.is_empty()))?.0.base)
+        Ok(self.load_all_with(variables)?.base)
+    }
+
+    /// Like `load_with`, with every setting.
+    pub fn load_all_with(
+        &self,
+        variables: impl Fn(&str) -> Option<OsString>,
+    ) -> Result<AllSettings, LoadError> {
+        Ok(self.merge(&|name| variables(name).filter(|value| !value.is_empty()))?.0)
     }
 
     /// Like `load`, with every setting, and a warning for each thing that works but is probably not what was meant.

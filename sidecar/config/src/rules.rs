@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use crate::settings::{Durability, Role, Settings};
+use crate::settings::{AllSettings, CopyKind, Durability, Role, Settings, WhenFull};
 use crate::units::format_size;
 
 /// The lowest `max_memory`.
@@ -26,10 +26,18 @@ pub(crate) fn require(holds: bool, flag: &'static str, complaint: impl Into<Stri
 }
 
 impl Settings {
+    /// See [`AllSettings::validate`].
+    pub fn validate(&self) -> Result<(), Conflict> {
+        AllSettings::from(self.clone()).validate()
+    }
+}
+
+impl AllSettings {
     /// Finds the first setting that cannot work. It opens no file and resolves no name.
     pub fn validate(&self) -> Result<(), Conflict> {
         self.validate_names()?;
         self.validate_quantities()?;
+        self.validate_copy()?;
         self.validate_role()?;
         self.validate_links()?;
         self.validate_listeners()
@@ -98,6 +106,20 @@ impl Settings {
             require(long_enough, flag, "must be at least 1ms")?;
         }
         Ok(())
+    }
+
+    /// The rules for every edge keep a disk, feeds and links from a hot one.
+    fn validate_copy(&self) -> Result<(), Conflict> {
+        if self.copy == CopyKind::Full {
+            let complaint =
+                "is for hot edges, since a full copy holds every prefix; remove it or give --copy hot";
+            return require(self.pin_prefixes.is_empty(), "pin-prefixes", complaint);
+        }
+        let complaint = "hot is for edges, since core members hold every key; remove it or give --role edge";
+        require(self.role == Role::Edge, "copy", complaint)?;
+        let complaint = "reject is not for --copy hot, which drops its own copies for room and takes no key \
+                         from the cache; give this member --when-full evict";
+        require(self.when_full == WhenFull::Evict, "when-full", complaint)
     }
 
     fn validate_role(&self) -> Result<(), Conflict> {

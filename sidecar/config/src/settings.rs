@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::expand::Variables;
 use crate::links::{Feed, Link};
+use crate::prefixes::Prefixes;
 use crate::service_type::ServiceType;
 use crate::units::ParseError;
 use crate::value::{Shape, Value};
@@ -214,6 +215,10 @@ settings! {
     added {
         /// The DNS-SD service type under which --mdns announces and looks for members
         "Discovery" mdns_service_type: ServiceType = ServiceType::default(),
+        /// What an edge holds: every key, or those that its applications have read lately
+        "Storage" copy: CopyKind = CopyKind::Full,
+        /// Prefixes whose keys a hot edge holds in full, and before it is Ready
+        "Storage" pin_prefixes: Prefixes = Prefixes::default(),
     }
 }
 
@@ -270,6 +275,11 @@ macro_rules! choice {
 choice! {
     /// A member's place in the cluster.
     Role { Core = "core", Edge = "edge" }
+}
+
+choice! {
+    /// How much of the cache a member holds.
+    CopyKind { Full = "full", Hot = "hot" }
 }
 
 choice! {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use clap::Parser;
-use covey_config::{Flags, LoadError, Role, Settings, WhenFull};
+use covey_config::{AllSettings, CopyKind, Flags, LoadError, Role, Settings, WhenFull};
 
 #[derive(Parser)]
 struct Serve {
@@ -12,13 +12,17 @@ struct Serve {
 }
 
 fn load(flags: &str, variables: &[(&str, &str)], file: &[u8]) -> Result<Settings, LoadError> {
+    Ok(load_all(flags, variables, file)?.base)
+}
+
+fn load_all(flags: &str, variables: &[(&str, &str)], file: &[u8]) -> Result<AllSettings, LoadError> {
     let directory = tempfile::tempdir().unwrap();
     let path = directory.path().join("covey.yaml");
     std::fs::write(&path, file).unwrap();
     let words = ["serve", "--config", path.to_str().unwrap()].into_iter().chain(flags.split_whitespace());
     let lookup =
         |name: &str| variables.iter().find(|(known, _)| *known == name).map(|(_, value)| value.into());
-    Serve::try_parse_from(words).unwrap().flags.load_with(lookup)
+    Serve::try_parse_from(words).unwrap().flags.load_all_with(lookup)
 }
 
 #[test]
@@ -48,6 +52,48 @@ fn lists_are_given_with_commas_by_repetition_or_as_yaml() {
         [("--seeds a:1,b:2", ""), ("--seeds a:1 --seeds b:2", ""), ("", "seeds: ['a:1', 'b:2']")]
     {
         assert_eq!(load(flags, &[], file.as_bytes()).unwrap().seeds, ["a:1", "b:2"]);
+    }
+}
+
+const HOT: &str = "role: edge\nseeds: [a:1]\ncopy: Hot\n";
+
+#[test]
+fn pinned_prefixes_are_taken_letter_for_letter_from_every_layer() {
+    let variable = [("COVEY_PIN_PREFIXES", "007, ${A}/é,")];
+    for (flags, variables, file) in [
+        ("--pin-prefixes 007,${A}/é", &[][..], "pinPrefixes: [other/]"),
+        ("--pin-prefixes 007 --pin-prefixes ${A}/é", &[], "pinPrefixes:"),
+        ("", &variable, ""),
+        ("", &[], "pinPrefixes: [007, '${A}/é']"),
+        ("", &[], "pinPrefixes: 007,${A}/é"),
+    ] {
+        let settings = load_all(flags, variables, format!("{HOT}{file}").as_bytes()).unwrap();
+        assert_eq!(
+            (settings.copy, &*settings.pin_prefixes),
+            (CopyKind::Hot, &["007", "${A}/é"].map(String::from)[..])
+        );
+        let variables = settings.variables();
+        let variables: Vec<_> =
+            variables.iter().map(|(name, value)| (name.as_str(), value.as_str())).collect();
+        assert_eq!(load_all("", &variables, b"").unwrap(), settings);
+    }
+}
+
+#[test]
+fn a_prefix_that_cannot_be_pinned_is_refused_with_its_line() {
+    let load = |list: &str| load("", &[], format!("{HOT}pinPrefixes: {list}").as_bytes());
+    let many = |count| format!("[{}]", vec!["a".repeat(256); count].join(","));
+    assert!(load(&many(64)).is_ok());
+    for (list, cause) in [
+        (&*many(65), "at most 64"),
+        (&"a".repeat(257), "256 bytes"),
+        ("['']", "every key"),
+        ("['a,b']", "comma"),
+        ("['a ']", "space"),
+        ("1.10", "a list such as"),
+    ] {
+        let message = load(list).unwrap_err().to_string();
+        assert!(message.contains(cause) && message.contains("line 4"), "{message}");
     }
 }
 
@@ -116,6 +162,17 @@ fn a_setting_that_cannot_work_is_named_with_its_cure() {
         ("--advertise 0.0.0.0", "--advertise", "reach"),
         ("--discovery-service peers", "--discovery-service", "namespace/name"),
         ("--role edge", "--role", "--seeds"),
+        ("--copy hot", "--copy", "--role edge"),
+        ("--copy warm", "--copy", "full or hot"),
+        ("--role edge --seeds a:1 --pin-prefixes a/", "--pin-prefixes", "--copy hot"),
+        ("--role edge --seeds a:1 --copy hot --when-full reject", "--when-full", "--when-full evict"),
+        ("--role edge --seeds a:1 --copy hot --data-dir d", "--data-dir", "core members"),
+        ("--role edge --seeds a:1 --copy hot --feeds [{\"name\":\"a\"}]", "--feeds", "core members"),
+        (
+            "--role edge --seeds a:1 --copy hot --max-memory 1Mi --max-buffer-memory 9Mi",
+            "--max-buffer-memory",
+            "44Mi",
+        ),
         ("--durability sync", "--durability", "--data-dir"),
         ("--tls-cert a --tls-ca b", "--tls-key", "missing"),
         ("--http-listen 0.0.0.0:1", "--http-listen", "--token-file"),

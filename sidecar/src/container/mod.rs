@@ -13,7 +13,7 @@ use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
-use covey_config::{Settings, format_size};
+use covey_config::{AllSettings, format_size};
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 
@@ -61,7 +61,7 @@ pub struct Watching {
 
 impl Container {
     pub fn new(
-        settings: &Settings,
+        settings: &AllSettings,
         budget: Budget,
         registry: &mut Registry,
     ) -> Result<Self, TooFewAddresses> {

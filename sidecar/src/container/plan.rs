@@ -3,7 +3,7 @@
 //! What is cheapest to lose goes first. Buffers give way before the store, since a refused request can be
 //! sent again, while an eviction takes a key from every member.
 
-use covey_config::{PROGRAM_MEMORY, Settings};
+use covey_config::{AllSettings, PROGRAM_MEMORY};
 
 use super::cgroup::Level;
 use crate::budget::Held;
@@ -30,7 +30,7 @@ pub struct Planner {
 }
 
 impl Planner {
-    pub fn new(settings: &Settings) -> Self {
+    pub fn new(settings: &AllSettings) -> Self {
         // It serves the largest value, and does not grow with the cache.
         let reserve = settings.buffer_memory().min(6 * settings.max_value_size.max(8 << 20));
         Self { max_memory: settings.max_memory as usize, reserve: reserve as usize }
@@ -70,6 +70,8 @@ impl Planner {
 
 #[cfg(test)]
 mod tests {
+    use covey_config::{CopyKind, Settings};
+
     use super::*;
 
     const MIB: usize = 1 << 20;
@@ -83,14 +85,23 @@ mod tests {
         let level =
             Level { limit: limit * MIB, lasting: (store + buffers + others) * MIB, passing: passing * MIB };
         let held = Held { total: buffers * MIB, own: 0 };
-        let plan = Planner::new(&Settings::default()).plan(&[level], store * MIB, held, is_stuck);
+        let plan = Planner::new(&Settings::default().into()).plan(&[level], store * MIB, held, is_stuck);
         (plan.store / MIB, plan.buffers / MIB, plan.pressed)
     }
 
     #[test]
     fn a_container_of_the_size_that_the_settings_need_never_costs_a_key() {
-        for mebibytes in [1, 16, 64, 256, 1024, 65_536] {
-            let settings = Settings { max_memory: mebibytes << 20, ..Settings::default() };
+        let sizes = [1, 16, 32, 64, 256, 1024, 65_536];
+        let members = [(CopyKind::Full, 8 << 20), (CopyKind::Hot, 8 << 20), (CopyKind::Hot, 1 << 10)];
+        for (mebibytes, (copy, max_value_size)) in
+            sizes.into_iter().flat_map(|size| members.map(|member| (size, member)))
+        {
+            let mut settings = AllSettings::from(Settings {
+                max_memory: mebibytes << 20,
+                max_value_size,
+                ..Settings::default()
+            });
+            settings.copy = copy;
             let buffers = Held { total: settings.assured_buffer_memory() as usize / 10 * 7, own: 0 };
             let lasting = (PROGRAM_MEMORY + settings.store_memory()) as usize + buffers.total;
             let level = Level { limit: settings.memory_needed() as usize, lasting, passing: 0 };
@@ -101,7 +112,7 @@ mod tests {
 
     #[test]
     fn beside_a_full_store_the_buffers_get_no_more_than_the_container_is_sized_for() {
-        let settings = Settings { max_memory: 1 << 30, ..Settings::default() };
+        let settings = AllSettings::from(Settings { max_memory: 1 << 30, ..Settings::default() });
         let lasting = (PROGRAM_MEMORY + settings.store_memory()) as usize;
         let level = Level { limit: settings.memory_needed() as usize, lasting, passing: 0 };
         let plan = Planner::new(&settings).plan(&[level], 1 << 30, Held { total: 0, own: 0 }, false);
