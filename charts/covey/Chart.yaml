@@ -1,6 +1,6 @@
 apiVersion: v2
 name: covey
-description: The operator of Covey, a replicated cache with a full copy in every pod
+description: The operator of Covey, a replicated cache with a copy in every pod
 type: application
 version: 0.1.0
 appVersion: 0.1.0

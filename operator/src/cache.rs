@@ -9,6 +9,7 @@ use kube::ResourceExt;
 use kube::api::DynamicObject;
 
 use crate::crd::{CacheSpec, Durability, WhenFull};
+use crate::edge::Holding;
 use crate::field::{Invalid, duration, parse, size};
 use crate::link::{self, Inbound};
 use crate::pki;
@@ -27,6 +28,10 @@ pub struct Cache {
     pub image: String,
     /// The settings that core and edge members share.
     pub settings: Settings,
+    /// What an edge holds, unless its pod says otherwise.
+    pub edges: Holding,
+    /// The status of this very spec says that its image is too old for hot edges.
+    pub lacks_hot_edges: bool,
     /// These two are for core members alone. The links come from other objects, so they are added later.
     pub feeds: Vec<Feed>,
     pub links: Vec<Inbound>,
@@ -48,10 +53,14 @@ impl Cache {
 
     fn with_spec(object: &DynamicObject, spec: CacheSpec, default_image: &str) -> Result<Self, Invalid> {
         let (name, namespace) = (object.name_any(), object.namespace().unwrap_or_default());
+        let status = &object.data["status"];
         let certificate_lifetime = pki::parse_lifetime(&spec.tls.certificate_lifetime.0)
             .map_err(|complaint| Invalid::new("spec.tls.certificateLifetime", complaint))?;
         Ok(Self {
             settings: Settings { cluster: cluster(&namespace, &name), ..settings(&spec)? },
+            edges: Holding::of(&spec.edges)?,
+            lacks_hot_edges: status["hotEdgesSupported"] == false
+                && status["observedGeneration"].as_i64() == object.metadata.generation,
             feeds: link::feeds(&spec.feeds)?,
             links: Vec::new(),
             image: spec.image.clone().unwrap_or_else(|| default_image.to_owned()),
@@ -198,6 +207,17 @@ pub mod tests {
     }
 
     #[test]
+    fn a_verdict_on_the_image_lapses_with_the_spec_that_it_was_about() {
+        let lacks = |generation: i64, supported: Value| {
+            let status = json!({"observedGeneration": 1, "hotEdgesSupported": supported});
+            let object = json!({"metadata": {"generation": generation}, "status": status});
+            Cache::new(&serde_json::from_value(object).unwrap(), "covey:1").unwrap().lacks_hot_edges
+        };
+        assert!(lacks(1, json!(false)));
+        assert!(!lacks(2, json!(false)) && !lacks(1, json!(true)) && !lacks(1, Value::Null));
+    }
+
+    #[test]
     fn a_bad_value_is_named_by_its_field() {
         for (spec, start) in [
             (json!({"replicas": "three"}), "spec.replicas: invalid type"),
@@ -210,6 +230,9 @@ pub mod tests {
             (json!({"defaultTtl": "99999d"}), "spec.defaultTtl: \"99999d\" is too long"),
             (json!({"replication": {"retryDelay": "0s"}}), "spec.replication.retryDelay: must be at least"),
             (json!({"bootstrap": {"chunkSize": -1}}), "spec.bootstrap.chunkSize: must be between"),
+            (json!({"edges": {"copy": "hot"}}), "spec.edges.copy: unknown variant `hot`, expected `Full` or"),
+            (json!({"edges": {"maxMemory": "32KB"}}), "spec.edges.maxMemory: must be at least 1Mi"),
+            (json!({"edges": {"pinPrefixes": ["a/,b/"]}}), "spec.edges.pinPrefixes: \"a/,b/\" has a comma"),
             (json!({"tls": {"certificateLifetime": "1s"}}), "spec.tls.certificateLifetime: must be between"),
         ] {
             let message = read(&spec).unwrap_err().to_string();

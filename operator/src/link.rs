@@ -113,7 +113,14 @@ mod tests {
         assert_eq!(files[key.to_str().unwrap()], "the tls.key");
 
         let edge = settings_in(&json!(
-            Member::edge(&cache, &Default::default(), Ports::of(&cache), false).container
+            Member::edge(
+                &cache,
+                &Default::default(),
+                Ports::of(&cache),
+                false,
+                &crate::edge::Holding::of(&Default::default()).unwrap()
+            )
+            .container
         ));
         assert_eq!((edge.feed_listen, edge.feeds.len(), edge.links.len()), (None, 0, 0));
     }

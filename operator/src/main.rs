@@ -3,6 +3,7 @@
 mod cache;
 mod controller;
 mod crd;
+mod edge;
 mod field;
 mod kind;
 mod lease;

@@ -6,11 +6,12 @@
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::Path;
 
-use covey_config::{Role, Settings};
+use covey_config::{AllSettings, Role, Settings};
 use serde_json::{Map, Value, json};
 
 use crate::cache::Cache;
 use crate::crd::OtlpProtocol;
+use crate::edge::Holding;
 use crate::link_file::{self, LinkFile};
 use crate::pod::{Container, Named, Port, Spec};
 use crate::site::Site;
@@ -71,7 +72,7 @@ impl Member {
         };
         let reads_file = link_file::is_read(cache);
         let settings = if reads_file { settings } else { LinkFile::of(cache).laid_over(settings) };
-        let mut member = Self::new(cache, pod, settings, ports, "50m");
+        let mut member = Self::new(cache, pod, settings.into(), ports, "50m");
         let file = format!("{}/{}", link_file::DIRECTORY, link_file::NAME);
         member.container.env.extend(reads_file.then(|| Named::variable(link_file::VARIABLE, &file)));
         member.container.env.push(pod_field("COVEY_ADVERTISE", "status.podIP"));
@@ -90,7 +91,7 @@ impl Member {
         member
     }
 
-    pub fn edge(cache: &Cache, pod: &Spec, ports: Ports, read_only: bool) -> Self {
+    pub fn edge(cache: &Cache, pod: &Spec, ports: Ports, read_only: bool, holding: &Holding) -> Self {
         let settings = Settings {
             role: Role::Edge,
             read_only,
@@ -101,7 +102,13 @@ impl Member {
             seeds: vec![format!("{}:{PEER_PORT}", cache.peers_host())],
             ..cache.settings.clone()
         };
-        Self::new(cache, pod, settings, ports, "10m")
+        let mut member = Self::new(cache, pod, holding.laid_over(settings), ports, "10m");
+        // The first release ignores a variable that it does not know. It would run as a full copy with the hot
+        // edge's limit, and evict from the whole cache. An unknown flag stops it.
+        if holding.is_hot() {
+            member.container.rest.insert("args".into(), json!(["--copy=hot"]));
+        }
+        member
     }
 
     /// Starts the member before the containers that follow it and stops it after them.
@@ -109,15 +116,15 @@ impl Member {
         self.container.rest.insert("restartPolicy".into(), "Always".into());
     }
 
-    fn new(cache: &Cache, pod: &Spec, settings: Settings, ports: Ports, cpu: &str) -> Self {
+    fn new(cache: &Cache, pod: &Spec, mut settings: AllSettings, ports: Ports, cpu: &str) -> Self {
         let tls_file = |name| Some(Path::new(TLS_DIR).join(name));
-        let settings = Settings {
+        settings.base = Settings {
             ops_listen: everywhere(ports.ops),
             tls_cert: tls_file(pki::CERTIFICATE),
             tls_key: tls_file(pki::KEY),
             tls_ca: tls_file(pki::AUTHORITIES),
             tls_name: Some(cache.peers_host()),
-            ..settings
+            ..settings.base
         };
         let mut env = vec![pod_field("COVEY_NAME", "metadata.name")];
         env.extend(settings.variables().iter().map(|(name, value)| Named::variable(name, value)));
@@ -138,7 +145,7 @@ impl Member {
         if pod.runs_as_root() {
             security["runAsUser"] = USER.into();
         }
-        let memory = format!("{}Mi", memory_needed(cache) >> 20);
+        let memory = format!("{}Mi", settings.memory_needed() >> 20);
         let fields = [
             ("image", json!(cache.image)),
             ("command", json!(["/covey", "serve"])),
@@ -193,11 +200,6 @@ pub fn urls(http_port: u16, redis_port: Option<u16>) -> Vec<Named> {
     let url = |name, scheme, port| Named::variable(name, &format!("{scheme}://{}", loopback(port)));
     let redis = redis_port.map(|port| url("COVEY_REDIS_URL", "redis", port));
     [url("COVEY_URL", "http", http_port)].into_iter().chain(redis).collect()
-}
-
-/// The program, a full store and full buffers, in whole MiB.
-pub fn memory_needed(cache: &Cache) -> u64 {
-    covey_config::AllSettings::from(cache.settings.clone()).memory_needed()
 }
 
 pub fn pull_secrets(cache: &Cache, pod: &Spec) -> Vec<Named> {
@@ -271,13 +273,18 @@ pub mod tests {
 
     /// The same, with this text in the file of settings that the container names.
     pub fn settings_with(container: &Value, text: &str) -> Settings {
+        all_settings_with(container, text).base
+    }
+
+    pub fn all_settings_with(container: &Value, text: &str) -> AllSettings {
         let (env, file) = (container["env"].as_array().unwrap(), tempfile::NamedTempFile::new().unwrap());
         std::fs::write(&file, text).unwrap();
         let variable = |name: &str| {
             let value = env.iter().find(|item| item["name"] == name)?["value"].as_str()?;
             Some(if name == link_file::VARIABLE { file.path().into() } else { value.into() })
         };
-        let no_flags = Flags::augment_args(Command::new("serve")).get_matches_from(["serve"]);
-        Flags::from_arg_matches(&no_flags).unwrap().load_with(variable).unwrap()
+        let words = container["args"].as_array().into_iter().flatten().filter_map(Value::as_str);
+        let flags = Flags::augment_args(Command::new("serve")).no_binary_name(true).get_matches_from(words);
+        Flags::from_arg_matches(&flags).unwrap().load_all_with(variable).unwrap()
     }
 }

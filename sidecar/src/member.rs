@@ -6,14 +6,14 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use covey_config::{Role, Settings, WhenFull};
+use covey_config::{AllSettings, CopyKind, Role, Settings, WhenFull};
 use covey_core::{Config, Node, State, WriterId};
 use tokio::net::TcpListener;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
 use crate::budget::Use;
-use crate::cache::Cache;
+use crate::cache::{Cache, hot};
 use crate::container::{Container, Watching};
 use crate::discovery::Discovered;
 use crate::disk::{self, Disk, DiskError, Unwritten};
@@ -48,7 +48,7 @@ pub struct Member {
 impl Member {
     /// Loads the disk, then looks for peers. The member is Ready later, unless it is alone.
     pub async fn start(
-        settings: &Settings,
+        settings: &AllSettings,
         listener: TcpListener,
         mut discovered: watch::Receiver<Discovered>,
         tls: Option<Tls>,
@@ -56,10 +56,11 @@ impl Member {
     ) -> Result<Self, StartError> {
         let (budget, room) = (container.budget().clone(), container.room_for_store());
         let config = config(settings, advertised(settings, listener.local_addr()?).await?);
-        let clocks = Clocks::start();
+        let (clocks, pins) = (Clocks::start(), (settings.copy == CopyKind::Hot).then(|| hot::pins(settings)));
         let new_node = move || {
             let mut node = Node::new(config.clone(), clocks.now());
             node.limit_memory(room);
+            pins.iter().for_each(|pins| node.hold_only(pins.clone()));
             node
         };
         let (loaded, node) = match settings.data_dir.clone() {

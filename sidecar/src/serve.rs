@@ -115,6 +115,7 @@ pub struct Running {
     links: Runner,
     metrics: Pusher,
     _ops: AbortOnDropHandle<()>,
+    _errands: AbortOnDropHandle<()>,
     _discovery: Discovery,
 }
 
@@ -157,6 +158,7 @@ impl Running {
         links.apply(settings, feed_listener, credentials).await;
         let handler =
             Front::new(subject.cache.get_or_init(|| member.cache()).clone(), guard, subject.stopping.clone());
+        let errands = AbortOnDropHandle::new(tokio::spawn(member.cache().run_errands(handler.relay())));
         let http =
             Server { handler, traffic: http_traffic, max_connections: settings.max_connections, budget };
         let http =
@@ -184,6 +186,7 @@ impl Running {
             links,
             metrics,
             _ops: ops,
+            _errands: errands,
             _discovery: discovery,
         })
     }

@@ -13,6 +13,7 @@ spec:
   tombstoneRetention: 7d
   maxClockSkew: 1m
   persistence: {size: 4Gi, durability: Async, whenDeleted: Retain, whenScaled: Delete}
+  edges: {copy: Hot, maxMemory: 64Mi, pinPrefixes: [flags/]}
   replication: {interval: 0s, batchSize: 1000, timeout: 10s, retryDelay: 100ms, compression: true}
   bootstrap: {chunkSize: 1000}
   antiEntropy: {interval: 10s}

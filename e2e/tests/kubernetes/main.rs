@@ -7,6 +7,7 @@ mod admission;
 mod buffers;
 mod chart;
 mod footprint;
+mod hot_edges;
 mod injection;
 mod links;
 mod main_job;

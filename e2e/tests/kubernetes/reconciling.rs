@@ -12,6 +12,9 @@ fn a_bad_spec_is_refused_at_apply_with_its_field_and_its_cure() -> Result<()> {
     for (spec, complaint) in [
         (json!({"maxMemory": "256m"}), "must be a size above zero, such as 256Mi"),
         (json!({"maxMemory": "256"}), "did you leave out the unit?"),
+        (json!({"edges": {"maxMemory": "32"}}), "spec.edges.maxMemory: Invalid value"),
+        (json!({"edges": {"copy": "hot"}}), r#"supported values: "Full", "Hot""#),
+        (json!({"edges": {"pinPrefixes": ["a/,b/"]}}), "give each its own item"),
         (json!({"defaultTtl": "1 hour"}), "spec.defaultTtl"),
         (json!({"replicas": -1}), "spec.replicas"),
         (json!({"whenFull": "Drop"}), r#"supported values: "Evict", "Reject""#),

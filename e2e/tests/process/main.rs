@@ -22,6 +22,7 @@ mod eviction_order;
 mod faults;
 mod floors;
 mod habits;
+mod hot_edges;
 mod identity;
 mod keys;
 mod lan;

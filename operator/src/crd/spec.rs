@@ -2,10 +2,11 @@
 
 #![expect(clippy::duplicated_attributes, reason = "printer columns of one type look like duplicates")]
 
+use covey_config::Prefixes;
 use kube::CustomResource;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::{CacheStatus, Feed, FeedService, Interval, Size, Span};
 
@@ -18,7 +19,7 @@ use super::{CacheStatus, Feed, FeedService, Interval, Size, Span};
     namespaced,
     shortname = "rcache",
     category = "covey",
-    doc = "A cache of which every member holds a full copy.",
+    doc = "A cache that is replicated into the pods that use it.",
     status = "CacheStatus",
     scale(
         spec_replicas_path = ".spec.replicas",
@@ -39,12 +40,7 @@ use super::{CacheStatus, Feed, FeedService, Interval, Size, Span};
     printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp")
 )]
 #[serde(default, rename_all = "camelCase")]
-#[schemars(extend("x-kubernetes-validations" = [{
-    "rule": "!has(self.maxMemory) || !isQuantity(self.maxMemory) || \
-             !quantity(self.maxMemory).isLessThan(quantity('1Mi'))",
-    "fieldPath": ".maxMemory",
-    "message": "must be at least 1Mi; did you leave out the unit?",
-}]))]
+#[schemars(extend("x-kubernetes-validations" = [memory_rule()]))]
 pub struct CacheSpec {
     /// The number of core members. Each connects to every other.
     #[schemars(range(min = 0, max = 100))]
@@ -56,7 +52,7 @@ pub struct CacheSpec {
     /// Secrets for pulling the image, added to core pods and to injected pods.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub image_pull_secrets: Vec<SecretName>,
-    /// The most that each member holds. The container's memory request and limit follow from it.
+    /// The size of the cache, and so of each full copy. The container's memory request and limit follow from it.
     pub max_memory: Size,
     /// The largest value that a member accepts. Unset, it is 8Mi.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -76,6 +72,8 @@ pub struct CacheSpec {
     /// Gives each core member a volume. Unset, the cache lives in memory only.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub persistence: Option<Persistence>,
+    /// What the members of injected pods hold. A change reaches a pod when it is next created.
+    pub edges: Edges,
     /// How writes travel between members.
     pub replication: Replication,
     /// How a new member is filled.
@@ -119,6 +117,7 @@ impl Default for CacheSpec {
             tombstone_retention: "7d".into(),
             max_clock_skew: "1m".into(),
             persistence: None,
+            edges: Edges::default(),
             replication: Replication::default(),
             bootstrap: Bootstrap::default(),
             anti_entropy: AntiEntropy::default(),
@@ -203,6 +202,39 @@ pub enum Durability {
 pub enum Retention {
     Retain,
     Delete,
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+#[schemars(extend("x-kubernetes-validations" = [memory_rule()]))]
+pub struct Edges {
+    /// Full holds every key. Hot holds what the pod has read lately, and fetches the rest from a core member.
+    pub copy: CopyKind,
+    /// The most that a hot edge holds. Its container's memory request and limit follow from it.
+    pub max_memory: Size,
+    /// A hot edge holds every key that starts with one of these, and does so before its pod starts.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schemars(
+        length(max = Prefixes::MOST),
+        inner(length(min = 1, max = Prefixes::LONGEST)),
+        extend("x-kubernetes-validations" = [{
+            "rule": "self.all(prefix, !prefix.contains(','))",
+            "message": "a prefix cannot hold a comma; give each its own item, as in [flags/, config/]",
+        }])
+    )]
+    pub pin_prefixes: Vec<String>,
+}
+
+impl Default for Edges {
+    fn default() -> Self {
+        Self { copy: CopyKind::Full, max_memory: "32Mi".into(), pin_prefixes: Vec::new() }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Deserialize, Serialize, JsonSchema)]
+pub enum CopyKind {
+    Full,
+    Hot,
 }
 
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
@@ -332,6 +364,15 @@ pub struct NetworkPolicy {
     /// Who may use the Service, as in a NetworkPolicy's `from`. Unset, every pod of the namespace.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub clients: Vec<k8s_openapi::api::networking::v1::NetworkPolicyPeer>,
+}
+
+fn memory_rule() -> Value {
+    json!({
+        "rule": "!has(self.maxMemory) || !isQuantity(self.maxMemory) || \
+                 !quantity(self.maxMemory).isLessThan(quantity('1Mi'))",
+        "fieldPath": ".maxMemory",
+        "message": "must be at least 1Mi; did you leave out the unit?",
+    })
 }
 
 /// The pod's own schema is left to the API server: a copy would be huge, and stale with the next Kubernetes.

@@ -29,6 +29,9 @@ pub struct CacheStatus {
     /// Whether the Ready core members held the same entries when they were last compared.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub members_agree: Option<bool>,
+    /// Whether the members' image has hot edges. Unset until a member of that image has answered.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub hot_edges_supported: Option<bool>,
     /// The core members.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub members: Vec<MemberStatus>,

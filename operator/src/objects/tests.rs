@@ -85,6 +85,7 @@ fn scaling_and_options_outside_the_pod_restart_nobody() {
         "tls": {"certificateLifetime": "1d"},
         "networkPolicy": {"enabled": true},
         "service": {"tokenOverlap": "1d"},
+        "edges": {"copy": "Hot", "maxMemory": "8Mi", "pinPrefixes": ["flags/"]},
     });
     assert_eq!(pod(changed), pod(json!({"persistence": {}})));
 }

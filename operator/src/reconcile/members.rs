@@ -40,6 +40,13 @@ pub struct Report {
     pub config: Option<ConfigReport>,
 }
 
+impl Report {
+    /// The first release neither reloads its file nor has hot edges.
+    pub fn is_of_first_release(&self) -> bool {
+        self.config.is_none()
+    }
+}
+
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default)]
 pub struct ConfigReport {

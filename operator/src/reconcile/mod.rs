@@ -98,6 +98,7 @@ pub async fn reconcile(context: &Context, object: &DynamicObject, receipts: &mut
         name: object.name_any(),
         generation: object.metadata.generation,
         wanted: cache.spec.replicas,
+        wants_hot_edges: cache.edges.is_hot(),
         pods: census.pods(&applied.stateful_set),
         reports: census.reports,
         reloading: reloading.is_some(),

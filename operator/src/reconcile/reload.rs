@@ -21,7 +21,7 @@ pub fn mark(cache: &Cache, census: &Census, current: Option<&Value>, wanted: &mu
 }
 
 fn next_mark(cache: &Cache, reports: &[Option<Report>], template: Option<&Value>) -> Option<String> {
-    let all_reload = reports.iter().flatten().all(|report| report.config.is_some());
+    let all_reload = reports.iter().flatten().all(|report| !report.is_of_first_release());
     match template.filter(|_| all_reload) {
         Some(template) => template["metadata"]["annotations"][ROLLED_FOR].as_str().map(Into::into),
         None => Some(LinkFile::of(cache)).filter(|file| !file.is_empty()).map(|file| file.digest()),

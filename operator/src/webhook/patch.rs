@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 
 use super::annotations::Options;
 use crate::cache::{self, Cache};
+use crate::edge;
 use crate::field::{self, Invalid};
 use crate::member::{self, CONTAINER, HTTP_PORT, Member, PEER_PORT, Ports};
 use crate::mesh::{self, Mesh, Traffic};
@@ -52,7 +53,10 @@ pub fn build(cache: &Cache, site: &Site, object: &Value) -> Result<Injection, In
     }
     let metadata: Metadata = field::parse("metadata", &object["metadata"])?;
     let options = Options::read(cache, &metadata.annotations)?;
-    let mut member = Member::edge(cache, &pod, options.ports, options.read_only);
+    if options.holding.is_hot() && cache.lacks_hot_edges {
+        return Err(Invalid::new(format!("the ReplicatedCache {}", cache.name), edge::TOO_OLD));
+    }
+    let mut member = Member::edge(cache, &pod, options.ports, options.read_only, &options.holding);
     member.make_sidecar();
     member.fit_resources(&options.resources, &pod, site);
     check_ports(&pod, options.ports)?;

@@ -1,11 +1,12 @@
-use covey_config::Role;
+use covey_config::{CopyKind, Role};
 use json_patch::PatchOperation;
 use serde_json::{Value, json};
 
 use super::{Injector, Refusal, patch};
+use crate::cache::Cache;
 use crate::cache::tests::cache;
 use crate::field::Invalid;
-use crate::member::tests::settings_in;
+use crate::member::tests::{all_settings_with, settings_in};
 use crate::metrics::Metrics;
 use crate::site::Site;
 use crate::site::tests::site;
@@ -77,12 +78,83 @@ fn an_annotation_that_cannot_work_is_refused_by_name() {
         ("ops-port", "7070", "covey already uses port 7070"),
         ("cpu-request", "1 core", "such as 0.5 or 100m"),
         ("memory-limit", "64Mi", "more than 256Mi"),
+        ("copy", "warm", "write full or hot"),
+        ("max-memory", "32Mi", "add covey.dev/copy: hot"),
+        ("pin-prefixes", "flags/", "add covey.dev/copy: hot"),
         ("memory-request", "64m", "thousandths of a byte"),
     ] {
         let pod = pod(json!({format!("covey.dev/{name}"): value}));
         let message = admit(&Site::default(), pod).unwrap_err().to_string();
         assert!(message.contains(&format!("covey.dev/{name}")) && message.contains(complaint), "{message}");
     }
+}
+
+/// The member's container in a pod with these annotations.
+fn edge(cache: &Cache, annotations: Value) -> Result<Value, Invalid> {
+    let mut pod = pod(annotations);
+    let injection = patch::build(cache, &Site::default(), &pod)?;
+    json_patch::patch(&mut pod, &injection.patch).unwrap();
+    Ok(pod["spec"]["initContainers"][0].take())
+}
+
+#[test]
+fn a_hot_edge_of_a_large_cache_that_rejects_writes_has_this_container() {
+    let edges = json!({"copy": "Hot", "pinPrefixes": ["flags/", "$(A)/"]});
+    let member =
+        edge(&cache(json!({"maxMemory": "8Gi", "whenFull": "Reject", "edges": edges})), json!({})).unwrap();
+    insta::assert_snapshot!("hot_edge", serde_yaml::to_string(&member).unwrap());
+    assert_eq!(all_settings_with(&member, "").copy, CopyKind::Hot);
+}
+
+#[test]
+fn annotations_beat_the_spec_and_the_memory_request_follows_the_edges_own_limit() {
+    let hot = json!({"copy": "Hot", "maxMemory": "64Mi", "pinPrefixes": ["a/"]});
+    let offered = json!({"maxMemory": "64Mi", "pinPrefixes": ["a/"]});
+    for (edges, annotations, expected) in [
+        (&json!({}), json!({}), "full 256 [] 400Mi"),
+        (&json!({}), json!({"covey.dev/copy": " Hot"}), "hot 32 [] 96Mi"),
+        (&offered, json!({}), "full 256 [] 400Mi"),
+        (&offered, json!({"covey.dev/copy": "hot"}), "hot 64 [a/] 135Mi"),
+        (&hot, json!({}), "hot 64 [a/] 135Mi"),
+        (&hot, json!({"covey.dev/copy": "full"}), "full 256 [] 400Mi"),
+        (&hot, json!({"covey.dev/max-memory": "16MiB", "covey.dev/pin-prefixes": ""}), "hot 16 [] 80Mi"),
+        (
+            &hot,
+            json!({"covey.dev/pin-prefixes": "b/, c/\n", "covey.dev/memory-limit": "100Mi"}),
+            "hot 64 [b/ c/] 100Mi",
+        ),
+    ] {
+        let member = edge(&cache(json!({"edges": edges})), annotations).unwrap();
+        let (settings, resources) = (all_settings_with(&member, ""), &member["resources"]);
+        let (pinned, request) =
+            (settings.pin_prefixes.join(" "), resources["requests"]["memory"].as_str().unwrap());
+        assert_eq!(format!("{} {} [{pinned}] {request}", settings.copy, settings.max_memory >> 20), expected);
+        assert_eq!(resources["limits"]["memory"], request);
+    }
+}
+
+#[test]
+fn a_hot_edge_that_cannot_work_is_refused_by_its_annotation() {
+    let cache = cache(json!({"edges": {"copy": "Hot"}}));
+    for (name, value, complaint) in [
+        ("max-memory", "32", "did you leave out the unit?"),
+        ("max-memory", "32m", "thousandths of a byte"),
+        ("pin-prefixes", "a/\nb/", "control character"),
+        ("memory-limit", "48Mi", "more than 48Mi"),
+    ] {
+        let mut annotations = json!({"covey.dev/max-memory": "48Mi"});
+        annotations[format!("covey.dev/{name}")] = value.into();
+        let message = edge(&cache, annotations).unwrap_err().to_string();
+        assert!(message.contains(&format!("covey.dev/{name}")) && message.contains(complaint), "{message}");
+    }
+}
+
+#[test]
+fn an_image_without_hot_edges_gets_only_full_ones() {
+    let cache = Cache { lacks_hot_edges: true, ..cache(json!({})) };
+    assert!(edge(&cache, json!({})).is_ok());
+    let refusal = edge(&cache, json!({"covey.dev/copy": "hot"})).unwrap_err();
+    assert!(refusal.to_string().contains("newer spec.image"), "{refusal}");
 }
 
 #[test]

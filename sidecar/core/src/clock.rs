@@ -49,6 +49,11 @@ impl Clock {
         self.last.max(Stamp::within(self.steady))
     }
 
+    /// The highest stamp that was made or observed here.
+    pub fn last(&self) -> Stamp {
+        self.last
+    }
+
     pub fn observe(&mut self, stamp: Stamp) {
         self.last = self.last.max(stamp);
     }

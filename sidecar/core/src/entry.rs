@@ -137,6 +137,16 @@ impl Entry<'_> {
         self.version.cmp(&held.version).then(self.body.rank().cmp(&held.body.rank())) == Ordering::Greater
     }
 
+    /// The same version and kind under `key`, without the value.
+    pub(crate) fn outline<'k>(&self, key: Key<'k>) -> Entry<'k> {
+        let body = match self.body {
+            Body::Live(_) => Body::Live(Value::default()),
+            Body::Dead(cause) => Body::Dead(cause),
+            Body::DeadPrefix => Body::DeadPrefix,
+        };
+        Entry { key, version: self.version, body }
+    }
+
     /// The same version of the same key, dead.
     #[must_use]
     pub fn killed(self, cause: Cause) -> Self {

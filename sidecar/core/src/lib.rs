@@ -17,6 +17,7 @@ mod filter;
 pub mod link;
 mod node;
 mod packed;
+mod pins;
 mod released;
 mod replica;
 mod store;
@@ -33,10 +34,11 @@ pub use node::{
     Ticket, Transaction, Write,
 };
 pub use packed::{Damage, Packer, unpack};
+pub use pins::Pins;
 #[allow(deprecated)]
 pub use released::{SessionId, Undone};
 pub use replica::Observer;
-pub use store::{Spot, Store, Walk};
+pub use store::{NotHeld, Spot, Store, Walk};
 pub use time::{Millis, Now};
 pub use version::{BadVersion, Seq, Stamp, Version, WriterId};
 

@@ -99,6 +99,14 @@ impl Requests {
         .fuse()
     }
 
+    /// A copy of the first `most` bytes that have not been popped, to look ahead in.
+    #[must_use]
+    pub fn preview(&self, most: usize) -> Self {
+        let (mut copy, rest) = (Self::default(), &self.buffer[self.start..]);
+        copy.buffer.extend_from_slice(&rest[..rest.len().min(most)]);
+        copy
+    }
+
     /// Appends a copy of a request.
     pub fn push(&mut self, request: Request) {
         self.push_words(request.words(0));

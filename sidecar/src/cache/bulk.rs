@@ -49,6 +49,7 @@ impl Cache {
         f: impl FnMut(&[u8]),
     ) -> Result<Option<u16>, Error> {
         self.check_ready()?;
+        self.check_held(Key { space, name: &[] })?;
         Ok(self.0.store.section(space, cursor, wanted, wall_time(), f))
     }
 }

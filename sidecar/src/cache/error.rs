@@ -12,6 +12,12 @@ pub enum Error {
         "this member has been out of touch with a majority for {0} s, which is more than max_stale or --max-stale allows; try again, or read from another member"
     )]
     Stale(u64),
+    #[error(
+        "this edge does not hold the key, and has no room to fetch it; try again, or raise its --max-memory or pin less"
+    )]
+    NotHeld,
+    #[error("this edge holds too little to answer, and no core member is in reach to ask; try again")]
+    CutOff,
     #[error("this member is read-only; write through another member")]
     ReadOnly,
     #[error("the key is empty; give it at least one byte")]

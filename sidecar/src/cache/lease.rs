@@ -49,6 +49,7 @@ impl Cache {
         let (bell, mut subscription) = (Arc::new(Bell::default()), None);
         loop {
             self.check_ready()?;
+            self.fetch([key, record]).await?;
             let held = self.version(record);
             // Asked before the value is, or a fill that lands between the two would look like a delete.
             let vacant = held.is_none_or(|lease| self.is_spent(key, lease));

@@ -6,6 +6,7 @@ pub mod atomic;
 mod background;
 mod bulk;
 mod error;
+pub mod hot;
 pub mod jobs;
 mod lease;
 pub mod messages;

@@ -1,8 +1,9 @@
-//! Reads. They take a shard's lock at most, and never touch the disk or the network.
+//! Reads. They take a shard's lock at most, and never touch the disk or the network. On a hot edge
+//! they may ask for a [fetch](super::hot) instead.
 
 use std::ops::ControlFlow;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use covey_core::{Key, Millis, Space, Value, Version, Walk};
@@ -61,7 +62,7 @@ impl Cache {
     pub fn read<R>(&self, key: Key, f: impl FnOnce(Version, Value) -> R) -> Result<Option<R>, Error> {
         self.check_ready()?;
         check_key(key)?;
-        let found = self.0.store.read(key, wall_time, f);
+        let found = self.0.store.try_read(key, wall_time, f)?;
         if found.is_some() { &self.0.tally.hits } else { &self.0.tally.misses }.fetch_add(1, Relaxed);
         Ok(found)
     }
@@ -81,7 +82,15 @@ impl Cache {
     pub async fn wait_for(&self, key: Key<'_>, version: Version) -> Result<(), Error> {
         self.check_ready()?;
         check_key(key)?;
-        if self.arrival(key, version).await { Ok(()) } else { Err(Error::VersionTimeout(version)) }
+        // A hot edge may drop the key meanwhile, and would hear no more of it.
+        let deadline = Instant::now() + self.0.hub.config.ack_timeout;
+        while Instant::now() < deadline {
+            self.hold(key).await?;
+            if self.arrival(key, version).await && self.knows(key) {
+                return Ok(());
+            }
+        }
+        Err(Error::VersionTimeout(version))
     }
 
     /// Brings this member's copy of a key up to the decider's. False, and counted as a miss, if the key has no
@@ -103,16 +112,17 @@ impl Cache {
         Ok(decided.version.filter(|_| !decided.reply.is_empty()))
     }
 
-    /// False if the version does not come in time.
+    /// False if the version does not come in time. A key that a hot edge does not hold is not waited for.
     pub(super) async fn arrival(&self, key: Key<'_>, version: Version) -> bool {
         let hub = &self.0.hub;
-        if hub.has_reached(key, version) {
+        let has_reached = || hub.has_reached(key, version) || !self.knows(key);
+        if has_reached() {
             return true;
         }
         let arrival = async {
             loop {
                 let received = hub.received.notified();
-                if hub.has_reached(key, version) {
+                if has_reached() {
                     return;
                 }
                 received.await;
@@ -124,8 +134,13 @@ impl Cache {
     /// The first count or scan under a prefix builds the ordered index, which can take a while.
     pub fn count(&self, prefix: Key) -> Result<u64, Error> {
         self.check_ready()?;
-        check_prefix(prefix)?;
+        self.check_held(prefix)?;
         Ok(self.0.store.count(prefix))
+    }
+
+    pub(super) fn check_held(&self, prefix: Key) -> Result<(), Error> {
+        check_prefix(prefix)?;
+        if self.holds_all_under(prefix) { Ok(()) } else { Err(Error::NotHeld) }
     }
 
     /// Like [`Cache::count`], without the keys that are down.
@@ -144,7 +159,7 @@ impl Cache {
         share: &mut Share,
     ) -> Result<Option<Page>, Error> {
         self.check_ready()?;
-        check_prefix(prefix)?;
+        self.check_held(prefix)?;
         let page = self.page_of(prefix, after, limit, listing, |cost| share.try_take(cost));
         Ok(Some(page).filter(|page| !page.more || !page.items.is_empty()))
     }

@@ -18,6 +18,9 @@ use crate::link::{ConfigStatus, FeedStatus, LinkStatus};
 pub(super) struct Tally {
     pub hits: AtomicU64,
     pub misses: AtomicU64,
+    pub fetch_waits: AtomicU64,
+    pub fetched: AtomicU64,
+    pub fetch_failures: AtomicU64,
     pub puts: AtomicU64,
     pub deletes: AtomicU64,
     pub rejected: AtomicU64,
@@ -38,6 +41,9 @@ pub struct Status {
     #[schema(value_type = String, pattern = "^(core|edge)$")]
     pub role: Role,
     pub read_only: bool,
+    /// A hot edge holds what its applications have read lately. Its entries, memory and digest are of that alone.
+    #[schema(value_type = String, pattern = "^(full|hot)$")]
+    pub copy: &'static str,
     pub state: &'static str,
     pub ready: bool,
     pub waiting_for: Option<String>,
@@ -58,6 +64,8 @@ pub struct Status {
     pub max_clock_skew_ms: u64,
     pub hits: u64,
     pub misses: u64,
+    /// How many of those reads a hot edge could not answer without its core member.
+    pub fetch_waits: u64,
     /// Puts, deletes and atomic writes that applications made through this member.
     pub writes: u64,
     /// Equal on members that hold the same versions of the same keys.
@@ -171,6 +179,10 @@ stats! { |cache, counters, gauges|
     waits: Gauge, "Acknowledgements and atomic writes under way" = gauges.waits;
     hits: Counter, "Reads that found a value" = cache.tally.hits.load(Relaxed);
     misses: Counter, "Reads that found none" = cache.tally.misses.load(Relaxed);
+    fetch_waits: Counter, "Reads for which a hot edge had to ask its core member" = cache.tally.fetch_waits.load(Relaxed);
+    fetched: Counter, "Keys that a hot edge has fetched; callers who miss one key together share its fetch" = cache.tally.fetched.load(Relaxed);
+    fetch_failures: Counter, "Fetches that reached no core member" = cache.tally.fetch_failures.load(Relaxed);
+    hot: Gauge, "1 on a hot edge" = cache.store.pins().is_some().into();
     puts: Counter, "Values written through this member" = cache.tally.puts.load(Relaxed);
     deletes: Counter, "Deletes made through this member" = cache.tally.deletes.load(Relaxed);
     rejected: Counter, "Writes that were refused for lack of memory" = cache.tally.rejected.load(Relaxed);
@@ -230,6 +242,7 @@ impl Cache {
             cluster: config.cluster.clone(),
             role: role(config.edge),
             read_only: config.read_only,
+            copy: if self.is_hot() { "hot" } else { "full" },
             state: word(report.state),
             ready: report.state == State::Ready,
             waiting_for: report.waiting_for,
@@ -245,6 +258,7 @@ impl Cache {
             max_clock_skew_ms: config.max_clock_skew.as_millis() as u64,
             hits: tally.hits.load(Relaxed),
             misses: tally.misses.load(Relaxed),
+            fetch_waits: tally.fetch_waits.load(Relaxed),
             writes: [&tally.puts, &tally.deletes, &tally.atomic_writes]
                 .map(|count| count.load(Relaxed))
                 .iter()

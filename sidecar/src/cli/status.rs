@@ -40,6 +40,10 @@ struct Report {
     #[serde(default)]
     hits: u64,
     #[serde(default)]
+    copy: String,
+    #[serde(default)]
+    fetch_waits: u64,
+    #[serde(default)]
     misses: u64,
     stale_ms: Option<u64>,
     members: Vec<Row>,
@@ -107,6 +111,10 @@ impl Report {
         if self.hits > 0 || self.misses > 0 {
             let (hits, misses) = (self.hits as f64, self.misses as f64);
             summary += &format!(" Hit ratio: {:.1}%.", 100.0 * hits / (hits + misses));
+            if self.copy == "hot" {
+                let held = (1.0 - self.fetch_waits as f64 / (hits + misses)).max(0.0);
+                summary += &format!(" This hot edge answered {:.1}% without a fetch.", 100.0 * held);
+            }
         }
         summary.extend(self.disk_error.iter().map(|error| format!(" The disk cannot be written: {error}.")));
         let rows = self.members.iter().map(|member| self.cells(member));

@@ -18,7 +18,7 @@ use tokio::time::Instant;
 use super::openapi::parameters::{Acknowledged, Fresh, Prefix};
 use super::openapi::shapes;
 use super::query::parameters;
-use super::{Api, Problem, archive, body, json};
+use super::{Api, Problem, archive, body, json, relay};
 use crate::budget::{Busy, Share, Use};
 use crate::cache::{self, Cache, DumpCursor, Expiry, Put};
 
@@ -34,6 +34,9 @@ pub async fn export(State(api): State<Arc<Api>>, uri: Uri) -> Result<Response, P
     let [prefix, max_stale] = parameters(&uri, ["prefix", "max_stale"])?;
     api.cache.check_fresh(max_stale.max_stale()?)?;
     let prefix = prefix.bytes()?.unwrap_or_default().into_owned();
+    if !api.cache.holds_all_under(Key::new(&prefix)) {
+        return relay::pass(&api, &uri).await;
+    }
     let mut export =
         Export { cache: api.cache.clone(), prefix, cursor: Some(DumpCursor::default()), entries: 0 };
     let mut first = Vec::new();

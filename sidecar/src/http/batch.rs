@@ -95,6 +95,10 @@ pub async fn run(State(api): State<Arc<Api>>, request: Request) -> Result<Respon
     share.hold(parsed);
     api.cache.prefetch(operations.iter().map(|(key, _)| Key::new(key)));
 
+    let gets = operations.iter().filter(|(_, action)| matches!(action, Action::Get));
+    // If this fails, each get that needed it says so without another wait.
+    let fetched = Box::pin(api.cache.fetch(gets.map(|(key, _)| Key::new(key)).collect::<Vec<_>>())).await;
+
     let document = Vec::with_capacity(operations.len() * 192 + 16);
     let mut results = Results { document, share, parsed, most: parsed + 2 * limit, now: api.cache.now() };
     results.document.extend_from_slice(br#"{"results":["#);
@@ -108,7 +112,13 @@ pub async fn run(State(api): State<Arc<Api>>, request: Request) -> Result<Respon
             json::append(document, &Problem::too_large("the answer is full; get this key in another batch"));
             continue;
         }
-        match results.execute(&api.cache, Key::new(&key), action).await {
+        let executed = match &fetched {
+            Err(error) if matches!(action, Action::Get) && !api.cache.knows(Key::new(&key)) => {
+                Err(error.clone())
+            }
+            _ => results.execute(&api.cache, Key::new(&key), action).await,
+        };
+        match executed {
             Ok(written) => wrote |= written,
             Err(error @ (cache::Error::NotReady(_) | cache::Error::Busy(_))) if !wrote => {
                 return Err(error.into());
@@ -139,10 +149,12 @@ impl Results {
     async fn execute(&mut self, cache: &Cache, key: Key<'_>, action: Action) -> Result<bool, cache::Error> {
         let version = match action {
             Action::Get => loop {
-                match cache.read(key, |version, value| self.show_value(cache, key, version, value))? {
-                    Some(true) => return Ok(false),
-                    Some(false) => Box::pin(self.share.wait()).await?,
-                    None => {
+                match cache.read(key, |version, value| self.show_value(cache, key, version, value)) {
+                    Ok(Some(true)) => return Ok(false),
+                    Ok(Some(false)) => Box::pin(self.share.wait()).await?,
+                    Err(cache::Error::NotHeld) => Box::pin(cache.hold(key)).await?,
+                    Err(error) => return Err(error),
+                    Ok(None) => {
                         self.document.extend_from_slice(br#"{"status":404}"#);
                         return Ok(false);
                     }

@@ -145,6 +145,12 @@ impl<H: Handler> Connection<H> {
                         (status, output.bytes) = answer.await;
                         (length, status)
                     }
+                    Direct::Again { length, refusal } => {
+                        self.admitted.store(true, Relaxed);
+                        let Some((status, answer)) = refusal.await else { continue };
+                        output.bytes.extend_from_slice(&answer);
+                        (length, status)
+                    }
                     Direct::Incomplete | Direct::Declined => {
                         declined = matches!(direct, Direct::Declined) || input.len() - used >= BUFFER / 2;
                         break;

@@ -7,7 +7,7 @@
 use std::mem::MaybeUninit;
 use std::sync::LazyLock;
 
-use covey_core::{Ack, Key, MAX_CONTENT_TYPE_LEN, Value, Version};
+use covey_core::{Ack, Key, KeyBuf, MAX_CONTENT_TYPE_LEN, Value, Version};
 use http::StatusCode;
 
 use super::guard::{Claims, Guard};
@@ -64,7 +64,7 @@ pub fn answer(cache: &Cache, guard: &Guard, caller: Caller, input: &[u8], output
     let Ok(name) = query::unescape(request.key) else { return Direct::Declined };
     let done = match request.writes {
         true => request.put(cache, Key::new(&name), body, length, &mut output.bytes),
-        false => get(cache, Key::new(&name), output).map(|status| Direct::Answered { length, status }),
+        false => get(cache, Key::new(&name), length, output),
     };
     done.unwrap_or(Direct::Declined)
 }
@@ -147,7 +147,7 @@ impl<'a> Plain<'a> {
 }
 
 /// Declines a stale read, a collection, and a value for which the budget has no room, since only hyper's path can wait for it.
-fn get(cache: &Cache, key: Key, output: &mut Output) -> Option<StatusCode> {
+fn get(cache: &Cache, key: Key, length: usize, output: &mut Output) -> Option<Direct> {
     if cache.staleness().is_some() {
         return None;
     }
@@ -155,11 +155,25 @@ fn get(cache: &Cache, key: Key, output: &mut Output) -> Option<StatusCode> {
         let fits = !value.is_collection() && output.fits(LONGEST_HEAD + value.bytes.len());
         fits.then(|| write_hit(cache, key, version, value, &mut output.bytes))
     });
-    if let Some(written) = hit.ok()? {
-        return written.map(|()| StatusCode::OK);
-    }
-    output.bytes.extend_from_slice(MISS.as_bytes());
-    Some(StatusCode::NOT_FOUND)
+    let status = match hit {
+        Ok(Some(written)) => written.map(|()| StatusCode::OK)?,
+        Ok(None) => {
+            output.bytes.extend_from_slice(MISS.as_bytes());
+            StatusCode::NOT_FOUND
+        }
+        Err(Error::NotHeld) => return Some(fetch(cache.clone(), key.to_buf(), length)),
+        Err(_) => return None,
+    };
+    Some(Direct::Answered { length, status })
+}
+
+#[cold]
+fn fetch(cache: Cache, key: KeyBuf, length: usize) -> Direct {
+    let refusal = async move {
+        let problem = Problem::from(cache.hold(key.as_key()).await.err()?);
+        Some((problem.status(), problem.to_http("").into_bytes()))
+    };
+    Direct::Again { length, refusal: Box::pin(refusal) }
 }
 
 async fn confirm(cache: Cache, version: Version, ack: Ack) -> (StatusCode, Vec<u8>) {

@@ -172,8 +172,12 @@ async fn read(
             }
             let fits = len < TRIFLING || share.get_or_insert_with(|| api.share()).try_take(len);
             Ok(fits.then(|| (StatusCode::OK, Bytes::copy_from_slice(value.bytes).into())))
-        })?;
-        match (found.transpose()?, &mut share) {
+        });
+        if let Err(cache::Error::NotHeld) = found {
+            Box::pin(api.cache.hold(key)).await?;
+            continue;
+        }
+        match (found?.transpose()?, &mut share) {
             (Some(Some((status, body))), _) => return Ok(Some(respond(status, headers, body))),
             (Some(None), Some(share)) => Box::pin(share.wait()).await?,
             _ => return Ok(None),

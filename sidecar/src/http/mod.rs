@@ -24,6 +24,7 @@ mod output;
 mod prefix;
 mod problem;
 mod query;
+mod relay;
 pub mod server;
 mod sessions;
 pub mod socket;

@@ -16,7 +16,7 @@ use super::json::{self, Shown};
 use super::openapi::parameters::{Acknowledged, Fresh, OnlyUp, Prefix};
 use super::openapi::shapes;
 use super::query::parameters;
-use super::{Api, Problem, key};
+use super::{Api, Problem, key, relay};
 use crate::budget::Share;
 use crate::cache::{Cache, Listing};
 
@@ -54,6 +54,9 @@ pub async fn scan(State(api): State<Arc<Api>>, uri: Uri) -> Result<Response, Pro
         limit.ok_or_else(|| format!("{text:?} is not a number from 1 to {LARGEST_PAGE}"))
     })?;
     let limit = limit.unwrap_or(DEFAULT_PAGE);
+    if !api.cache.holds_all_under(Key::new(&prefix)) {
+        return relay::pass(&api, &uri).await;
+    }
     let (prefix, after) = (prefix.into_owned(), after.map(Cow::into_owned));
     let scan = move |cache: &Cache, share: &mut Share| {
         cache.scan(Key::new(&prefix), after.as_deref(), limit, listing, share)
@@ -93,6 +96,9 @@ pub async fn count(State(api): State<Arc<Api>>, uri: Uri) -> Result<Response, Pr
     api.cache.check_fresh(max_stale.max_stale()?)?;
     let prefix = prefix.bytes()?.unwrap_or_default().into_owned();
     let count = if up.flag()? { Cache::count_up } else { Cache::count };
+    if !api.cache.holds_all_under(Key::new(&prefix)) {
+        return relay::pass(&api, &uri).await;
+    }
     let count = api.cache.in_background(move |cache| count(cache, Key::new(&prefix))).await?;
     Ok(json::respond(&serde_json::json!({ "count": count })))
 }

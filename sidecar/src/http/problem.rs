@@ -95,7 +95,8 @@ impl From<cache::Error> for Problem {
         let (status, code) = match &error {
             NotReady(_) => (StatusCode::SERVICE_UNAVAILABLE, "not-ready"),
             Stale(_) => (StatusCode::SERVICE_UNAVAILABLE, "stale"),
-            Busy(_) => (StatusCode::SERVICE_UNAVAILABLE, "busy"),
+            CutOff => (StatusCode::SERVICE_UNAVAILABLE, "cut-off"),
+            Busy(_) | NotHeld => (StatusCode::SERVICE_UNAVAILABLE, "busy"),
             NoMajority => (StatusCode::SERVICE_UNAVAILABLE, "no-majority"),
             ReadOnly => (StatusCode::FORBIDDEN, "read-only"),
             EmptyKey | ContentTypeTooLong(_) => (StatusCode::BAD_REQUEST, "invalid"),

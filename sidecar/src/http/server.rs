@@ -52,6 +52,11 @@ pub enum Direct {
         length: usize,
         answer: BoxFuture<'static, (StatusCode, Vec<u8>)>,
     },
+    /// It had no effect, and is to be offered again after this, unless this gives its answer.
+    Again {
+        length: usize,
+        refusal: BoxFuture<'static, Option<(StatusCode, Vec<u8>)>>,
+    },
     Incomplete,
     /// It had no effect. Requests go to `Handler::answer` from here on, until the connection falls idle.
     Declined,

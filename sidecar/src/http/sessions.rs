@@ -84,6 +84,7 @@ fn id_in(uri: &Uri) -> Result<SessionId, Problem> {
 }
 
 async fn respond(api: Arc<Api>, session: session::Session) -> Result<Response, Problem> {
+    api.cache.fetch_attached(&session.id).await?;
     let shown = api.cache.in_background(move |cache| {
         let keys = cache.session_keys(&session.id);
         Ok(Session::new(session, Some(keys), cache.now()))
@@ -172,6 +173,8 @@ pub async fn close(State(api): State<Arc<Api>>, uri: Uri, headers: HeaderMap) ->
     let [ack] = parameters(&uri, ["ack"])?;
     let (id, ack) = (id_in(&uri)?, ack.ack()?);
     api.before_write(&headers, ack)?;
+    // An edge that is cut off ends the session all the same.
+    _ = api.cache.fetch_attached(&id).await;
     api.cache.in_background(move |cache| cache.close_session(&id)).await?;
     api.after_write(ack, None).await?;
     Ok(StatusCode::NO_CONTENT)

@@ -20,7 +20,7 @@ use serde::Serialize;
 
 use super::json::{self, Shown};
 use super::query::{every, parameters_and_lists};
-use super::{Api, Problem};
+use super::{Api, Problem, relay};
 use crate::cache::Item;
 use crate::cache::watch::{ChangeKind, Detail, Interest, Step, Watch};
 
@@ -54,10 +54,18 @@ pub async fn watch(State(api): State<Arc<Api>>, uri: Uri, headers: HeaderMap) ->
     let detail = Detail { values: values.flag()?, previous: previous.flag()? };
     let resume = headers.get("last-event-id").map(HeaderValue::as_bytes).filter(|id| !id.is_empty());
     api.cache.budget().check_room_to_stay()?;
-    let watch = api.cache.watch(interests, detail, snapshot.flag()?, resume)?;
+    let (snapshot, stopping) = (snapshot.flag()?, api.stopping.clone().cancelled_owned());
+    let events = if interests.iter().all(|interest| api.cache.holds_all_under(interest.key())) {
+        let watch = api.cache.watch(interests, detail, snapshot, resume)?;
+        events(api, watch, detail).left_stream()
+    } else {
+        match relay::watch(&api, uri.clone(), resume).await? {
+            Ok(events) => events.right_stream(),
+            Err(refusal) => return Ok(refusal),
+        }
+    };
 
-    let stopping = api.stopping.clone().cancelled_owned();
-    let chunks = kept_alive(events(api, watch, detail)).take_until(stopping).map(Ok::<_, Infallible>);
+    let chunks = kept_alive(events).take_until(stopping).map(Ok::<_, Infallible>);
     let unbuffered = HeaderName::from_static("x-accel-buffering");
     let headers = [(CONTENT_TYPE, "text/event-stream"), (CACHE_CONTROL, "no-store"), (unbuffered, "no")];
     Ok((headers, Body::from_stream(chunks)).into_response())

@@ -8,6 +8,7 @@ mod clocks;
 mod connections;
 mod control;
 mod entries;
+mod errands;
 mod journal;
 mod links;
 mod log;
@@ -32,6 +33,8 @@ pub use clocks::{Clocks, wall_time};
 use connections::Connection;
 pub use connections::ConnectionHandle;
 pub use entries::Entries;
+use errands::Errands;
+pub use errands::{Errand, Unanswered};
 use journal::Journal;
 pub use links::Boards;
 pub use log::Log;
@@ -47,6 +50,8 @@ struct Inner {
     connections: HashMap<ConnectionId, Connection>,
     acks: HashMap<Ticket, oneshot::Sender<Result<(), String>>>,
     decisions: HashMap<Ticket, oneshot::Sender<Result<Decided, RequestError>>>,
+    fetches: HashMap<Ticket, oneshot::Sender<bool>>,
+    errands: Errands,
     journal: Journal,
     /// The latest sampled write, and the head of the log at its time.
     traced: Option<(Seq, String)>,
@@ -98,7 +103,7 @@ impl Hub {
     pub fn new(node: Node, clocks: Clocks) -> (Self, Orders) {
         let ((dials, to_dial), (disk, disk_syncs)) =
             (mpsc::unbounded_channel(), std::sync::mpsc::sync_channel(1));
-        let (connections, acks, decisions, journal, traced_requests) = Default::default();
+        let (connections, acks, decisions, fetches, errands, journal, traced_requests) = Default::default();
         let hub = Self {
             config: node.config().clone(),
             store: node.store(),
@@ -110,6 +115,8 @@ impl Hub {
                 connections,
                 acks,
                 decisions,
+                fetches,
+                errands,
                 journal,
                 traced: None,
                 recipient: None,
@@ -215,6 +222,7 @@ impl Hub {
             }
             Event::Dial { session: id, address } => _ = self.dials.send((inner.open(id), address)),
             Event::Close(id) => {
+                inner.errands.connection_ended(id);
                 inner.connections.remove(&id).into_iter().for_each(|gone| gone.closed.cancel())
             }
             Event::Published { channel, text } => {
@@ -229,6 +237,10 @@ impl Hub {
             Event::Decided { ticket, result } => {
                 _ = inner.decisions.remove(&ticket).map(|decision| decision.send(result))
             }
+            Event::Fetched { ticket, is_answered } => {
+                _ = inner.fetches.remove(&ticket).map(|fetch| fetch.send(is_answered))
+            }
+            Event::Errand { session: id, message } => inner.errands.take(&mut inner.node, id, message),
             Event::StateChanged(state) => {
                 self.note_touch(&inner.node);
                 self.ready.store(state == State::Ready, Ordering::Release);

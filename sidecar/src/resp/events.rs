@@ -1,4 +1,4 @@
-//! Keyspace notifications. Every member sees every change, so each tells its own subscribers.
+//! Keyspace notifications. Each member follows every change, and tells its own subscribers.
 //!
 //! A change does not carry the command that made it. Its name is chosen by comparing the new value with the old.
 
@@ -6,12 +6,12 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use covey_commands::collection::{self, Kind};
-use covey_core::{Key, Space};
+use covey_core::Key;
 use parking_lot::Mutex;
 
 use crate::cache::Cache;
 use crate::cache::messages::Broker;
-use crate::cache::watch::{ChangeKind, Interest, Listener, Notice, Subscription};
+use crate::cache::watch::{ChangeKind, Following, Listener, Notice};
 
 /// What `A` stands for.
 const ALL: &str = "g$lshzxetd";
@@ -19,11 +19,16 @@ const OTHERS: &str = "nKEm";
 
 /// The setting `notify-keyspace-events`.
 #[derive(Debug, Default)]
-pub struct Events(Mutex<(String, Vec<Subscription>)>);
+pub struct Events(Mutex<(String, Option<Following>)>);
 
 impl Events {
     pub fn flags(&self) -> String {
         self.0.lock().0.replace(ALL, "A")
+    }
+
+    /// See [`Following::onset`].
+    pub fn onset(&self) -> Option<impl Future<Output = ()> + use<>> {
+        self.0.lock().1.as_ref()?.onset()
     }
 
     /// False if a letter is unknown.
@@ -37,10 +42,7 @@ impl Events {
         let mut setting = self.0.lock();
         if setting.0 != flags {
             let herald = Arc::new(Herald { flags: flags.clone(), broker: cache.broker().clone() });
-            let spaces = (0..Space::DATABASES).filter(|_| flags.contains(['K', 'E']));
-            let listen = |space| Interest::Prefix(Key { space: Space(space), name: &[] }.to_buf());
-            *setting =
-                (flags.clone(), spaces.map(|space| cache.listen(listen(space), herald.clone())).collect());
+            *setting = (flags.clone(), flags.contains(['K', 'E']).then(|| cache.follow(&[], true, herald)));
         }
         true
     }

@@ -68,10 +68,10 @@ impl Refusal {
 fn error_word(error: &Error) -> &'static str {
     match error {
         Error::NotReady(_) => "LOADING",
-        Error::Stale(_) => "MASTERDOWN",
+        Error::Stale(_) | Error::CutOff => "MASTERDOWN",
         Error::ReadOnly => "READONLY",
         Error::Full => "OOM",
-        Error::NoMajority | Error::Busy(_) => "TRYAGAIN",
+        Error::NoMajority | Error::Busy(_) | Error::NotHeld => "TRYAGAIN",
         Error::Undecided | Error::Unseen(_) => "UNDECIDED",
         Error::Unsupported => "UPGRADING",
         _ => "ERR",

@@ -54,8 +54,10 @@ pub enum Shape {
 #[derive(Debug)]
 pub enum Answer {
     Decided(Result<Outcome, Error>, Shape),
-    Reply(Reply),
+    Reply(Result<Reply, Error>),
     Done(Result<Done, Failure>),
+    /// It has no reply of its own.
+    Fetched(Result<(), Error>),
 }
 
 #[derive(Default)]
@@ -133,8 +135,20 @@ impl Waits {
     }
 
     pub fn reply(&mut self, reply: impl Future<Output = Reply> + Send + 'static) {
+        self.try_reply(async { Ok(reply.await) });
+    }
+
+    pub fn try_reply(&mut self, reply: impl Future<Output = Result<Reply, Error>> + Send + 'static) {
         self.sealed = true;
         self.answers.push(Box::pin(async { Answer::Reply(reply.await) }));
+    }
+
+    pub fn fetch(&mut self, cache: &Cache, keys: Vec<KeyBuf>) {
+        let cache = cache.clone();
+        self.sealed = true;
+        self.answers.push(Box::pin(async move {
+            Answer::Fetched(cache.fetch(keys.iter().map(KeyBuf::as_key)).await)
+        }));
     }
 
     /// It may leave some jobs, so that long replies can be sent before more are made.
@@ -174,8 +188,9 @@ impl Answer {
         let (outcome, shape) = match self {
             Self::Decided(Ok(outcome), shape) => (outcome, shape),
             Self::Decided(Err(error), shape) => return Err(reword(error, shape)),
+            Self::Fetched(_) => return Ok(0),
             Self::Reply(reply) => {
-                reply.encode(out);
+                reply?.encode(out);
                 return Ok(0);
             }
             Self::Done(done) => {

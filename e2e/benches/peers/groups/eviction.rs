@@ -1,27 +1,20 @@
 //! The hit ratio of a cache that is too small, when a client writes each key that it misses.
 
-use std::collections::VecDeque;
-
 use anyhow::{Result, ensure};
-use rand::rngs::SmallRng;
-use rand::{RngExt, SeedableRng};
 
 use crate::report::Target::{self, AtLeast};
 use crate::report::{Figure, Report};
+use crate::rig::Endpoint;
 use crate::rig::connection::Connection;
 use crate::rig::covey::Covey;
 use crate::rig::peers::Peer;
 use crate::rig::script::{self, VALUE_SIZE};
-use crate::rig::{Endpoint, KEYS};
+use crate::rig::zipf::{self, READS, READS_AT_ONCE, exact_lru};
 
 const SMALL: &[&str] = &["--max-memory=16Mi"];
-const SKEW: f64 = 0.99;
-/// The first half only warms the cache.
-const READS: usize = 2_000_000;
-const READS_AT_ONCE: usize = 100;
 
 pub async fn run(report: &mut Report) -> Result<()> {
-    let trace = zipf_trace();
+    let trace = zipf::trace();
     let covey = Covey::start(SMALL).await?;
     let _peers = [covey.peer("b", SMALL).await?, covey.peer("c", SMALL).await?];
     let ours = replay(covey.resp(), &trace)?;
@@ -52,13 +45,6 @@ async fn in_redis(policy: &str, held: usize, trace: &[usize]) -> Result<f64> {
     Ok(ratio)
 }
 
-/// Inverts the distribution's continuous form.
-fn zipf_trace() -> Vec<usize> {
-    let (mut dice, power) = (SmallRng::seed_from_u64(1), 1.0 - SKEW);
-    let span = (KEYS as f64).powf(power) - 1.0;
-    (0..READS).map(|_| (1.0 + span * dice.random::<f64>()).powf(1.0 / power) as usize - 1).collect()
-}
-
 fn replay(server: Endpoint, trace: &[usize]) -> Result<f64> {
     let (mut connection, value, mut hits) = (Connection::open(server)?, script::value(VALUE_SIZE), 0);
     for (step, numbers) in trace.chunks(READS_AT_ONCE).enumerate() {
@@ -77,20 +63,4 @@ fn replay(server: Endpoint, trace: &[usize]) -> Result<f64> {
         }
     }
     Ok(hits as f64 / (READS / 2) as f64)
-}
-
-fn exact_lru(trace: &[usize], capacity: usize) -> f64 {
-    let (mut last_read, mut reads) = (vec![None; KEYS], VecDeque::new());
-    let (mut held, mut hits) = (0, 0);
-    for (time, &key) in trace.iter().enumerate() {
-        match last_read[key].replace(time) {
-            Some(_) => hits += usize::from(time >= READS / 2),
-            None => held += 1,
-        }
-        reads.push_back((time, key));
-        while let Some((time, key)) = reads.pop_front_if(|_| held > capacity) {
-            held -= usize::from(last_read[key].take_if(|last| *last == time).is_some());
-        }
-    }
-    hits as f64 / (READS / 2) as f64
 }

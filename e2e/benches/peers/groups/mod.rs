@@ -7,6 +7,7 @@ mod collections;
 mod disk;
 mod edges;
 mod eviction;
+mod hot_edges;
 mod lag;
 mod links;
 mod memory;
@@ -52,6 +53,7 @@ pub const GROUPS: &[Group] = &[
     group!("eviction", eviction::run),
     group!("disk", disk::run),
     group!("edges", edges::run),
+    group!("hot-edges", hot_edges::run),
     group!("scan", api::scan),
     group!("watchers", api::watchers),
     group!("batch", api::batch),

@@ -7,6 +7,7 @@ use std::process::Command;
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 pub const MIB: f64 = (1 << 20) as f64;
 
@@ -34,6 +35,12 @@ impl Core {
         let spawned = spawn();
         move_to(Self::Load).and(spawned)
     }
+}
+
+/// Lets the benchmark open as many files as the system allows it. Each member costs it several sockets.
+pub fn allow_all_files() -> Result<()> {
+    let limit = getrlimit(Resource::Nofile);
+    Ok(setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit })?)
 }
 
 /// Runs a program to its end.

@@ -8,6 +8,7 @@ pub mod load;
 pub mod machine;
 pub mod peers;
 pub mod script;
+pub mod zipf;
 
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};

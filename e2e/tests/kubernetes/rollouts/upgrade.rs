@@ -4,7 +4,7 @@ use anyhow::Result;
 use covey_e2e::released::in_release;
 use serde_json::json;
 
-use crate::rig::{Cluster, covey_image, install, install_chart, released_image};
+use crate::rig::{Cluster, Namespace, covey_image, install, install_chart, released_image};
 
 #[test]
 #[ignore = "needs a Kubernetes cluster"]
@@ -47,5 +47,10 @@ fn an_upgrade_from_the_last_release_rolls_caches_without_losing_a_key() -> Resul
         assert!(feeds.starts_with("all is open."), "{pod}: {feeds}");
     }
     assert_eq!(pinned.pods()?["pinned-0"]["spec"]["initContainers"][0]["image"], released_image());
+
+    // Hot edges came after the release.
+    pinned.changing(json!({"edges": {"copy": "Hot"}})).run()?;
+    assert!(pinned.expect("Degraded", "InvalidSpec").starts_with("spec.edges.copy: "));
+    namespace.applying(&Namespace::labelled_pod("web", "pinned")).refused("too old for hot edges");
     namespace.pass()
 }

@@ -5,6 +5,7 @@ mod collections;
 mod commands;
 mod connections;
 mod differential;
+mod hot_edges;
 mod messages;
 mod scripts;
 mod spans;
@@ -33,6 +34,13 @@ impl Server {
         let port = Port::reserve()?;
         member.set("resp-listen", port.address());
         Ok(Self { member, port })
+    }
+
+    /// A core member, and a hot edge that follows it.
+    async fn with_hot_edge() -> Result<[Self; 2]> {
+        let (core, mut edge) = (Self::alone(&[]).await?, Self::of(Member::new("edge")?)?);
+        edge.member.flags(crate::hot_edges::HOT).seeds(&[core.member.peer_address()]).start().await?;
+        Ok([core, edge])
     }
 
     async fn alone(flags: &[&str]) -> Result<Self> {

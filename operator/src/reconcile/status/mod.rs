@@ -11,12 +11,14 @@ use super::members::Report;
 use super::volumes::Volumes;
 use crate::cache::PART_OF;
 use crate::crd::{CacheStatus, MemberState, MemberStatus, Reason};
+use crate::edge;
 
 #[derive(Debug, Default)]
 pub struct Observation {
     pub name: String,
     pub generation: Option<i64>,
     pub wanted: i32,
+    pub wants_hot_edges: bool,
     pub pods: Vec<CorePod>,
     /// One for each pod.
     pub reports: Vec<Option<Report>>,
@@ -44,6 +46,7 @@ pub fn build(seen: &Observation, previous: &CacheStatus, now: &Time) -> CacheSta
         entries: leader.and_then(|report| report.entries),
         memory_bytes: leader.and_then(|report| report.memory_bytes),
         members_agree: agreement(&serving),
+        hot_edges_supported: hot_edges_supported(seen),
         members: seen
             .pods
             .iter()
@@ -67,7 +70,9 @@ fn conditions(seen: &Observation, previous: &CacheStatus, ready: i32, now: &Time
     });
     let missing =
         (ready < seen.wanted && change.is_none()).then(|| (Reason::MembersUnavailable, count.clone()));
-    let fault = seen.problem.clone().or(stuck).or(missing);
+    let too_old = (seen.wants_hot_edges && hot_edges_supported(seen) == Some(false))
+        .then(|| (Reason::InvalidSpec, format!("spec.edges.copy: {}", edge::TOO_OLD)));
+    let fault = seen.problem.clone().or(stuck).or(missing).or(too_old);
     let (growing, refused) = match &seen.volumes {
         Volumes::Settled => (None, None),
         Volumes::Growing(message) => (Some((Reason::GrowingVolumes, message.clone())), None),
@@ -108,6 +113,16 @@ fn change(seen: &Observation, previous: &CacheStatus, ready: i32) -> Option<Reas
     } else {
         None
     }
+}
+
+/// A new edge gets the image of the core pods that are up to date, so only those are asked.
+fn hot_edges_supported(seen: &Observation) -> Option<bool> {
+    if !seen.acknowledged || seen.problem.is_some() {
+        return None;
+    }
+    let current = seen.pods.iter().zip(&seen.reports).filter(|(pod, _)| !pod.outdated);
+    let reports = current.filter_map(|(_, report)| report.as_ref());
+    reports.map(|report| !report.is_of_first_release()).reduce(|all, one| all && one)
 }
 
 /// Members compare digests among themselves, at moments when that is fair. Edges are left out.

@@ -108,3 +108,21 @@ fn a_member_that_has_left_is_not_shown_as_joining() {
     use MemberState::{Joining, Leaving, Ready};
     assert_eq!(["joining", "ready", "leaving", "left"].map(shown), [Joining, Ready, Leaving, Leaving]);
 }
+
+#[test]
+fn hot_edges_with_an_image_of_the_first_release_are_an_invalid_spec() {
+    let report = |config| serde_json::from_value(json!({"config": config})).unwrap();
+    let (old, new) = (report(json!(null)), report(json!({})));
+    let status = |wants_hot_edges, reports: [&Option<Report>; 2], is_rolling| {
+        let reports = reports.map(Clone::clone).into();
+        let mut seen = Observation { wants_hot_edges, reports, ..seen(1, 2, &[true, true]) };
+        seen.pods[0].outdated = is_rolling;
+        let status = after(&CacheStatus::default(), &seen);
+        (status.hot_edges_supported, status.condition(DEGRADED).unwrap().message.clone())
+    };
+    let (supported, message) = status(true, [&old, &old], false);
+    assert!(supported == Some(false) && message.starts_with("spec.edges.copy: "), "{message}");
+    assert_eq!(status(false, [&old, &old], false), (Some(false), String::new()));
+    assert_eq!(status(true, [&old, &None], true), (None, String::new()));
+    assert_eq!(status(true, [&old, &new], true), (Some(true), String::new()));
+}

@@ -58,7 +58,7 @@ impl Node {
             self.route();
             let outcomes = self.decisions.commit(&mut self.replica);
             self.acknowledgements.note_write(self.replica.head());
-            self.connections.wake_all(&mut self.events);
+            self.wake_streams();
             let (cluster, ids, effects) = (cluster!(self), &mut self.ids, &mut self.effects);
             for (id, Outcome { result, everywhere }) in outcomes {
                 match result {

@@ -13,7 +13,7 @@ use crate::{Version, wire};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ConnectionId(pub(super) u64);
 
-/// Names a wait that ends with [`Event::Acknowledged`] or [`Event::Decided`].
+/// Names a wait that ends with [`Event::Acknowledged`], [`Event::Decided`] or [`Event::Fetched`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Ticket(pub(super) u64);
 
@@ -174,6 +174,16 @@ pub enum Event {
     Decided {
         ticket: Ticket,
         result: Result<Decided, RequestError>,
+    },
+    /// The keys are known now, unless there was no room for them. Without an answer no core member was in reach.
+    Fetched {
+        ticket: Ticket,
+        is_answered: bool,
+    },
+    /// What the driver of a hot edge has sent to that of its upstream, or the other way round.
+    Errand {
+        session: ConnectionId,
+        message: Bytes,
     },
     StateChanged(State),
     Connected {

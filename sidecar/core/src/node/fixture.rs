@@ -37,7 +37,8 @@ pub fn edge(member: u8) -> wire::Member {
 }
 
 pub fn status(state: wire::State) -> wire::Status {
-    let cores = vec![wire::Neighbour { member: Some(voter(ME)), state: wire::State::Joining.into() }];
+    let cores =
+        vec![wire::Neighbour { member: Some(voter(ME)), state: wire::State::Joining.into(), hot_edges: 0 }];
     wire::Status { state: state.into(), time: START.0, cores, ..Default::default() }
 }
 
@@ -146,7 +147,7 @@ impl Fixture {
 
     pub fn hear(&mut self, connection: ConnectionId, status: wire::Status) {
         self.connections.take_status(connection, status, &self.replica, &mut self.events);
-        self.replication.note_status(self.connections.roster().get(connection).unwrap());
+        self.replication.note_status(self.connections.roster().get(connection).unwrap(), &self.replica);
         self.arrange();
     }
 
@@ -162,7 +163,7 @@ impl Fixture {
     }
 
     pub fn arrange(&mut self) {
-        self.replication.arrange(self.connections.roster(), self.me, &self.replica, &mut self.dice);
+        self.replication.arrange(self.connections.roster(), self.me, &mut self.replica, &mut self.dice);
     }
 
     pub fn close(&mut self, connection: ConnectionId, loss: Loss) {
@@ -174,7 +175,7 @@ impl Fixture {
             &mut self.dice,
             &mut self.events,
         );
-        self.replication.remove(connection);
+        self.replication.remove(connection, &mut self.replica);
         self.arrange();
     }
 

@@ -27,7 +27,7 @@ impl Node {
             self.replica.import(entry.killed(Cause::Withheld), false);
         }
         self.replica.make_room(true);
-        self.connections.wake_all(&mut self.events);
+        self.wake_streams();
         self.check_gate();
         outcome
     }
@@ -43,7 +43,7 @@ impl Node {
                 count += 1;
             }
         }
-        self.connections.wake_all(&mut self.events);
+        self.wake_streams();
         count
     }
 

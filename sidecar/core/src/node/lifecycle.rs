@@ -47,6 +47,7 @@ impl Node {
         }
         // A member that has left waits for nothing, so these end every wait and every request.
         self.check_waiters();
+        self.replication.give_up_fetches(Duration::MAX, &mut self.effects);
         self.decisions.dispatch_all(cluster!(self), &mut self.effects);
         self.route();
         for connection in self.connections.handshakes() {
@@ -76,9 +77,9 @@ impl Node {
         }
     }
 
-    /// How many acknowledgements and atomic writes are under way.
+    /// How many acknowledgements, atomic writes and fetches are under way.
     pub(super) fn waits(&self) -> usize {
-        self.acknowledgements.waiting() + self.decisions.requests.len()
+        self.acknowledgements.waiting() + self.decisions.requests.len() + self.replication.fetching()
     }
 
     pub(super) fn check_clock(&mut self) {

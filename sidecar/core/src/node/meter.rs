@@ -57,6 +57,10 @@ impl Meter {
                 add(&mut totals.batches_sent, &mut peer.batches_sent, 1);
                 add(&mut totals.entries_sent, &mut peer.entries_sent, batch.count.into());
             }
+            Frame::Told(wire::Told { batch: Some(batch), fetch: 0, .. }) => {
+                add(&mut totals.batches_sent, &mut peer.batches_sent, 1);
+                add(&mut totals.entries_sent, &mut peer.entries_sent, batch.count.into());
+            }
             Frame::Batch(_)
             | Frame::Open(_)
             | Frame::Ask(_)

@@ -13,7 +13,7 @@
 //! | [`membership`] | the state, the upstream, the phase of a join, what a majority is | the [`Cluster`] |
 //! | [`acknowledgements`] | waiters, the durable position | the [`Cluster`] |
 //! | [`decisions`] | terms, proposals, requests | the [`Cluster`] |
-//! | [`fences`] | the raising of the gate | the [`Cluster`] |
+//! | [`fences`] | the raising of the gate; catching up and spreading | the [`Cluster`] |
 //!
 //! No part changes another. It returns what has happened and queues [`Effect`](effect::Effect)s, and `Node`,
 //! which has no rules of its own but their order, passes both on.
@@ -51,6 +51,7 @@ mod queue;
 
 mod atomic;
 mod durable;
+mod hot;
 mod imports;
 mod lifecycle;
 mod messages;
@@ -76,6 +77,7 @@ pub use event::{
     Ack, BadAck, ConnectionId, Decided, Event, Loss, Outgoing, RequestError, RoundSummary, State, Ticket,
 };
 use fences::Fences;
+use hot::Balancing;
 use membership::Membership;
 pub use membership::STALE_AFTER;
 use meter::Meter;
@@ -105,6 +107,7 @@ pub struct Node {
     announced: Option<Announced>,
     /// The stamp of the latest plain write here.
     written_at: Stamp,
+    balancing: Balancing,
     meter: Meter,
     ids: Ids,
     dice: Dice,
@@ -130,6 +133,7 @@ impl Node {
             fences: Fences::default(),
             announced: None,
             written_at: Stamp::MAX,
+            balancing: Balancing::default(),
             meter: Meter::default(),
             ids: Ids::default(),
             dice,
@@ -229,7 +233,7 @@ impl Node {
 
     /// Whether writers should wait: memory is short until a majority has let this member forget more.
     pub fn is_pressed(&self) -> bool {
-        self.replica.strain() >= Strain::Pressed
+        self.replica.strain() >= Strain::Pressed || self.replica.outruns_spreading()
     }
 
     /// Waits for every write made so far. [`Event::Acknowledged`] follows, perhaps at once. A majority vouches
@@ -279,6 +283,7 @@ impl Node {
         }
         self.check_connections();
         self.check_clock();
+        self.tick_hot_edge();
         self.connections.age_directory(self.uptime());
         self.replication.schedule_repairs(self.membership.own_state(), &self.replica, &mut self.dice);
         self.replication.share_hints(self.connections.roster(), &self.replica, &mut self.effects);

@@ -2,7 +2,7 @@
 
 use super::connections::{Peer, Stage};
 use super::replication::{self, Admission};
-use super::{ConnectionId, Loss, Node, State, fences, protocol1};
+use super::{ConnectionId, Event, Loss, Node, State, fences, protocol1};
 use crate::Stamp;
 use crate::wire::{self, frame::Body as Frame};
 
@@ -143,9 +143,26 @@ impl Node {
             }
             Frame::Fence(fence) => self.take_fence(connection, &fence),
             Frame::Fenced(fenced) => {
-                self.fences.take_fenced(connection, fenced);
-                self.review();
+                if self.fences.take_fenced(connection, fenced) {
+                    self.review()
+                } else {
+                    self.spread()
+                }
             }
+            Frame::CatchUp(question) => {
+                self.fences.spreading.take_catch_up(connection, question);
+                self.spread();
+            }
+            Frame::CaughtUp(answer) if self.replica.config.is_voter() => {
+                self.fences.spreading.take_caught_up(connection, &answer);
+                self.spread();
+            }
+            frame @ (Frame::Scope(_)
+            | Frame::Fetch(_)
+            | Frame::Told(_)
+            | Frame::Holdings(_)
+            | Frame::Recheck(_)
+            | Frame::CaughtUp(_)) => self.take_hot(connection, frame)?,
             // A Farewell may follow, which says that whatever has had no answer was not acted on.
             Frame::Answer(answer) if answer.verdict() != wire::Verdict::Decided => {
                 self.take_barrier(connection, Frame::Answer(answer))?
@@ -153,6 +170,8 @@ impl Node {
             barrier @ (Frame::Flush(_)
             | Frame::Request(_)
             | Frame::Answer(_)
+            | Frame::Spread(_)
+            | Frame::Errand(_)
             | Frame::Vote(_)
             | Frame::Propose(_)) => {
                 if let Some(barrier) = self.replication.hold_back(connection, barrier)? {
@@ -173,7 +192,25 @@ impl Node {
         match barrier {
             Frame::Flush(flush) if self.replication.lacks_value_for(&flush, peer, &self.replica) => {}
             Frame::Flush(flush) => {
-                self.acknowledgements.take_flush(connection, flush, cluster, &mut self.ids, &mut self.effects)
+                if let Some(flush) =
+                    self.replication.admit_flush(connection, flush, &mut self.ids, &mut self.effects)
+                {
+                    self.acknowledgements.take_flush(
+                        connection,
+                        flush,
+                        cluster!(self),
+                        &mut self.ids,
+                        &mut self.effects,
+                    );
+                }
+            }
+            Frame::Spread(question) if !exchange.is_refused() => {
+                self.fences.spreading.take_spread(connection, question);
+                self.spread();
+            }
+            Frame::Errand(wire::Errand { message }) => {
+                self.note_unkept_answer(connection);
+                self.effects.event(Event::Errand { session: connection, message });
             }
             Frame::Request(request) => {
                 if let Some(id) =
@@ -184,6 +221,7 @@ impl Node {
             }
             Frame::Answer(answer) => {
                 self.decisions.requests.take_answer(peer, answer, cluster, &mut self.effects);
+                self.note_unkept_answer(connection);
                 self.route();
                 self.check_departure();
             }
@@ -203,6 +241,26 @@ impl Node {
         }
         self.route();
         Ok(())
+    }
+
+    fn take_hot(&mut self, connection: ConnectionId, frame: Frame) -> Result<(), Loss> {
+        let Some(peer) = self.connections.roster().get(connection) else { return Ok(()) };
+        if let Some(flush) = self.replication.take_hot(peer, frame, &mut self.replica, &mut self.effects)? {
+            self.acknowledgements.take_flush(
+                connection,
+                flush,
+                cluster!(self),
+                &mut self.ids,
+                &mut self.effects,
+            );
+        }
+        Ok(())
+    }
+
+    fn note_unkept_answer(&mut self, connection: ConnectionId) {
+        if let Some(peer) = self.connections.roster().get(connection) {
+            self.replication.note_unkept_answer(peer);
+        }
     }
 
     fn take_canvass(&mut self, connection: ConnectionId, canvass: wire::Canvass) {
@@ -237,7 +295,7 @@ impl Node {
             self.replication.check_again(connection, self.membership.own_state().upstream);
         }
         self.route();
-        self.connections.wake_all(&mut self.events);
+        self.wake_streams();
         if taken.began_refusing {
             self.review();
         }

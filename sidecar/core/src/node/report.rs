@@ -77,7 +77,7 @@ impl Node {
     pub fn report(&self) -> Report {
         let cluster = cluster!(self);
         let connected = |(_, peer, exchange): (_, &Peer, &Exchange)| MemberReport {
-            backlog: exchange.backlog(self.replica.head()),
+            backlog: self.backlog(peer.connection),
             lag: self.meter.lag(peer, exchange, cluster.now()),
             progress: self.progress(peer.state(), peer.status.entries),
             reaches: peer
@@ -139,7 +139,9 @@ impl Node {
 
     /// Changes in the log that have not been sent on a connection.
     pub fn backlog(&self, connection: ConnectionId) -> u64 {
-        self.replication.exchange(connection).map_or(0, |exchange| exchange.backlog(self.replica.head()))
+        let exchange = self.replication.exchange(connection);
+        exchange.map_or(0, |exchange| exchange.backlog(self.replica.head()))
+            + self.replication.untold(connection)
     }
 
     /// What a joiner needs to become Ready.

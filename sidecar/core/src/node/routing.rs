@@ -63,6 +63,7 @@ impl Node {
         self.decisions.dispatch_all(cluster!(self), &mut self.effects);
         self.decide(false);
         self.raise_gate();
+        self.spread();
         self.announce();
         self.check_waiters();
         self.dial();
@@ -92,10 +93,25 @@ impl Node {
     fn arrange_streams(&mut self) {
         self.membership.choose_upstream(cluster!(self));
         let (roster, me) = (self.connections.roster(), self.membership.own_state());
-        for (connection, stream) in self.replication.arrange(roster, me, &self.replica, &mut self.dice) {
+        for (connection, stream) in self.replication.arrange(roster, me, &mut self.replica, &mut self.dice) {
             self.stream_ended(connection, stream);
         }
+        self.wake_streams();
+    }
+
+    /// The log may have grown.
+    #[inline]
+    pub(super) fn wake_streams(&mut self) {
         self.connections.wake_all(&mut self.events);
+        if self.replica.tap.is_some() {
+            self.replication.sort_changes(&mut self.replica, &mut self.effects);
+            self.route();
+        }
+    }
+
+    pub(super) fn spread(&mut self) {
+        self.fences.spreading.advance(cluster!(self), &mut self.ids, &mut self.effects);
+        self.route();
     }
 
     pub(super) fn stream_ended(&mut self, connection: ConnectionId, stream: EndedStream) {
@@ -114,7 +130,8 @@ impl Node {
     /// An application's write has entered the log.
     pub(super) fn wrote(&mut self) {
         self.acknowledgements.note_write(self.replica.head());
-        self.connections.wake_all(&mut self.events);
+        self.replication.note_write(self.replica.head());
+        self.wake_streams();
         self.check_gate();
     }
 

@@ -17,6 +17,7 @@ pub(super) struct Announced {
     upstream: Option<ConnectionId>,
     direct: Vec<u32>,
     wanted: Stamp,
+    epoch: u32,
     /// With the meetings and the gate, which matter only from a voter.
     as_voter: Option<(Standing, u64, Stamp)>,
 }
@@ -60,11 +61,15 @@ impl Node {
     }
 
     pub(super) fn dial(&mut self) {
-        let (me, now) = (self.membership.own_state(), self.uptime());
-        for address in self.connections.to_dial(me, &self.replica, &mut self.dice) {
-            let connection = ConnectionId(self.ids.next());
-            self.connections.dial(connection, address, self.hello(connection), now, &mut self.events);
+        for address in self.connections.to_dial(self.membership.own_state(), &self.replica, &mut self.dice) {
+            self.dial_at(address);
         }
+    }
+
+    pub(super) fn dial_at(&mut self, address: SocketAddr) -> ConnectionId {
+        let connection = ConnectionId(self.ids.next());
+        self.connections.dial(connection, address, self.hello(connection), self.uptime(), &mut self.events);
+        connection
     }
 
     pub(super) fn take_hello(&mut self, connection: ConnectionId, hello: wire::Hello) -> Result<(), Loss> {
@@ -80,6 +85,7 @@ impl Node {
         self.replication.add(connection, &cursors, &self.replica.config);
         self.take_status(connection, status);
         self.heartbeat(connection);
+        self.move_to(connection);
         self.review();
         // An edge keeps only the connection to its upstream.
         if is_on_trial && self.membership.own_state().upstream != Some(connection) {
@@ -113,7 +119,7 @@ impl Node {
     pub(super) fn take_status(&mut self, connection: ConnectionId, status: wire::Status) -> bool {
         let has_moved = self.connections.take_status(connection, status, &self.replica, &mut self.events);
         if let Some(peer) = self.connections.roster().get(connection) {
-            self.replication.note_status(peer);
+            self.replication.note_status(peer, &self.replica);
             if Stamp(peer.status.wanted) <= self.replica.latest_credible() {
                 self.replica.gate.want(Stamp(peer.status.wanted));
             }
@@ -128,7 +134,7 @@ impl Node {
         };
         if let Ended::Peer { member, loss } = ended {
             self.membership.peer_lost(connection);
-            if let Some(stream) = self.replication.remove(connection) {
+            if let Some(stream) = self.replication.remove(connection, &mut self.replica) {
                 self.stream_ended(connection, stream);
             }
             if loss != Loss::Unneeded {
@@ -178,6 +184,7 @@ impl Node {
             upstream: me.upstream,
             direct: self.replication.direct().to_vec(),
             wanted: gate.wanted(),
+            epoch: self.epoch(),
             as_voter: self.replica.config.is_voter().then_some(as_voter),
         });
         if self.announced != news {
@@ -212,7 +219,12 @@ impl Node {
             cursors: self.replication.cursors(),
             status: Some(wire::Status { cores: Vec::new(), ..self.status() }),
             started: self.started.0,
-            largest_value: self.replica.config.largest_value() as u64,
+            // A hot edge lets any value pass.
+            largest_value: if self.replica.shedding.is_some() {
+                0
+            } else {
+                self.replica.config.largest_value() as u64
+            },
         }
     }
 
@@ -225,7 +237,13 @@ impl Node {
             edge: config.edge,
             read_only: config.read_only,
             has_disk: config.has_disk,
+            hot: self.replica.shedding.is_some(),
         }
+    }
+
+    /// Only a hot edge needs it, since any other member sees the writes that end an epoch.
+    fn epoch(&self) -> u32 {
+        self.replica.store.hinted_epoch().filter(|_| self.replication.hot_edges() > 0).map_or(0, u32::from)
     }
 
     /// What every peer is told. A heartbeat adds what concerns one of them.
@@ -258,8 +276,14 @@ impl Node {
             meetings: self.connections.meetings(),
             gate: if self.replica.gate.is_open() { 0 } else { self.replica.gate.whole().0 },
             wanted: self.replica.gate.wanted().0,
+            epoch: self.epoch(),
+            hot_edges: self.replication.hot_edges() as u32,
             cores: cores
-                .map(|peer| wire::Neighbour { member: Some(peer.member.clone()), state: peer.status.state })
+                .map(|peer| wire::Neighbour {
+                    member: Some(peer.member.clone()),
+                    state: peer.status.state,
+                    hot_edges: peer.status.hot_edges,
+                })
                 .collect(),
         }
     }

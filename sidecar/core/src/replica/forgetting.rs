@@ -165,6 +165,8 @@ impl Replica {
     pub fn sweep(&mut self, acknowledged: Option<Seq>, silence: Duration) -> bool {
         let (grace, retention, uptime) =
             (self.config.tombstone_grace, self.config.tombstone_retention, self.clock.uptime());
+        // A hot edge has no floors to forget under. It drops the dead when it needs their room.
+        let acknowledged = acknowledged.filter(|_| self.shedding.is_none());
         let grace = grace + silence + self.renew_retention(acknowledged);
         let is_due = |died: Duration, seq: Seq| {
             let age = uptime.saturating_sub(died);
@@ -198,13 +200,17 @@ impl Replica {
         {
             self.forget_prefix();
         }
-        self.look_ahead();
-        self.keep_the_gate_near();
+        if self.shedding.is_some() {
+            self.sweep_partially();
+        } else {
+            self.look_ahead();
+            self.keep_the_gate_near();
+            store.set_hinting(!self.config.reject_when_full && self.used() > self.limit(false) / 2);
+        }
         self.log.suit(self.used());
         // A scan may have built the index.
         self.make_room(false);
         store.trim(self.used());
-        store.set_hinting(!self.config.reject_when_full && self.used() > self.limit(false) / 2);
         more
     }
 }

@@ -11,7 +11,7 @@
 
 use std::cmp::Reverse;
 
-use super::{Origin, Replica, Strain};
+use super::{Origin, Replica, Shedding, Strain};
 use crate::Entry;
 use crate::digest::SHARDS;
 use crate::store::{Footprint, STUBBORN_GARBAGE, Shard, Spot};
@@ -72,18 +72,24 @@ impl Memory {
     /// Only the fuller shards give, so that none gets down to its latest deletes.
     pub fn next_to_forget(&mut self) -> usize {
         loop {
-            self.last_to_forget = (self.last_to_forget + 1) % SHARDS;
-            if self.shards[self.last_to_forget].dead >= self.total.dead / SHARDS {
-                return self.last_to_forget;
+            let next = self.next_shard();
+            if self.shards[next].dead >= self.total.dead / SHARDS {
+                return next;
             }
         }
+    }
+
+    pub fn next_shard(&mut self) -> usize {
+        self.last_to_forget = (self.last_to_forget + 1) % SHARDS;
+        self.last_to_forget
     }
 }
 
 impl Replica {
     /// The bytes that count against the limit.
     pub fn used(&self) -> usize {
-        self.memory.total.all + self.prefixes.bytes() + self.log.bytes()
+        let passing = self.shedding.as_ref().map_or(0, Shedding::passing_bytes);
+        self.memory.total.all.saturating_sub(passing) + self.prefixes.bytes() + self.log.bytes()
     }
 
     pub(super) fn dead_bytes(&self) -> usize {
@@ -135,7 +141,8 @@ impl Replica {
         origin: Origin,
     ) -> bool {
         let (cost, freed) = (Shard::cost(entry), held.map_or(0, Shard::cost));
-        if origin == Origin::Decision {
+        // A hot edge has made its room before.
+        if origin == Origin::Decision || self.shedding.is_some() {
             true
         } else if self.config.reject_when_full {
             // A disk may tell of a new value before the delete that made room for it.
@@ -159,7 +166,7 @@ impl Replica {
 
     /// What an entry adds, if that is too much to be taken before the room for it is made.
     pub(super) fn needs_room_first(&self, entry: &Entry, held: Option<&Entry>) -> Option<usize> {
-        entry.body.value().filter(|value| value.bytes.len() > EVICTION_BATCH)?;
+        entry.body.value().filter(|value| value.bytes.len() > EVICTION_BATCH && self.shedding.is_none())?;
         Some(Shard::cost(entry).saturating_sub(held.map_or(0, Shard::cost)))
     }
 
@@ -171,11 +178,13 @@ impl Replica {
     /// As [`Replica::make_room`], with so many bytes to spare.
     pub(super) fn make_room_for(&mut self, coming: usize, soft: bool) {
         let limit = self.limit(false);
-        if std::mem::take(&mut self.memory.may_soon_forget) {
+        if std::mem::take(&mut self.memory.may_soon_forget) && self.shedding.is_none() {
             self.look_ahead();
         }
         if self.used() + coming + self.memory.total.garbage < limit / 2 {
             return self.store.trim(limit);
+        } else if self.shedding.is_some() {
+            self.shed(coming);
         } else if self.used() + coming + self.slack() > self.limit(true) {
             self.drop_entries(coming, soft);
         }
@@ -216,18 +225,23 @@ impl Replica {
             }
         }
         // Nothing can be evicted. An index can be built again, and what is forgotten cannot.
+        self.drop_indexes(self.limit(false).saturating_sub(coming));
+        while over(self, false) > 0 && self.dead_bytes() > 0 {
+            if !self.forget_oldest() {
+                self.forget_in_spite_of_the_gate();
+            }
+        }
+    }
+
+    /// Stops when no more than `target` bytes are used.
+    pub(super) fn drop_indexes(&mut self, target: usize) {
         for index in 0..SHARDS {
-            if over(self, false) == 0 {
+            if self.used() <= target {
                 return;
             }
             let mut shard = self.store.shard(index);
             shard.drop_index();
             self.memory.measure(index, &shard);
-        }
-        while over(self, false) > 0 && self.dead_bytes() > 0 {
-            if !self.forget_oldest() {
-                self.forget_in_spite_of_the_gate();
-            }
         }
     }
 

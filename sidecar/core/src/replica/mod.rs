@@ -12,9 +12,12 @@ mod log;
 mod memory;
 mod merge;
 mod outflow;
+mod partial;
 mod prefixes;
 mod reset;
+mod shedding;
 mod strain;
+mod tap;
 #[cfg(test)]
 mod tests;
 
@@ -32,8 +35,12 @@ pub(crate) use log::Origin;
 use log::{Log, Subject};
 use memory::Memory;
 pub(crate) use merge::Outcome;
+pub(crate) use partial::Kept;
 use prefixes::{DeadPrefix, Prefixes};
+pub(crate) use shedding::Progress;
+use shedding::Shedding;
 pub(crate) use strain::Strain;
+pub(crate) use tap::Tap;
 
 use crate::clock::Clock;
 use crate::digest::{Digest, KeyHash, SHARDS, ShardSet};
@@ -44,6 +51,9 @@ use crate::{Body, Cause, Config, Counters, Entry, Key, Now, Stamp, Store, Value,
 pub trait Observer: Debug + Send {
     /// Runs under the node's lock and the key's shard lock, so it must be quick and must not read the store.
     fn changed(&mut self, entry: Entry, previous: Option<(Version, Value)>);
+
+    /// A hot edge has let go of a key, so that changes of it will not be seen. It runs under the same locks.
+    fn dropped(&mut self, _key: Key) {}
 }
 
 #[derive(Debug)]
@@ -61,6 +71,10 @@ pub(crate) struct Replica {
     pub lasting_prefixes: usize,
     /// A longer value travels in fragments, between which other frames pass.
     pub large_value: usize,
+    /// Present while somebody must see the key of every change.
+    pub tap: Option<Tap>,
+    /// Present on a hot edge.
+    pub shedding: Option<Shedding>,
     log: Log,
     prefixes: Prefixes,
     derivations: Derivations,
@@ -83,6 +97,8 @@ impl Replica {
             observer: None,
             lasting_prefixes: 10_000,
             large_value: config.batch_bytes() / 4,
+            tap: None,
+            shedding: None,
             log: Log::new(config.log_size, config.max_memory),
             prefixes: Prefixes::default(),
             derivations: Derivations::default(),
@@ -123,6 +139,8 @@ impl Replica {
     pub fn write_entry(&mut self, entry: Entry) -> Option<Version> {
         if self.is_too_strained_for(&entry, Strain::RefusesWrites) {
             return None;
+        } else if self.shedding.is_some() {
+            return self.write_partially(entry).then_some(entry.version);
         }
         let outcome = self.apply(entry, Origin::Here);
         self.make_room(self.config.is_voter());
@@ -161,11 +179,16 @@ impl Replica {
         self.announce(entry, held);
         if let Some(held) = held {
             self.tally(hash, held, -1);
+            self.shedding.iter_mut().for_each(|shedding| shedding.note_gone(held.key));
         }
         self.tally(hash, entry, 1);
         let seq = match origin {
             Some(origin) => {
-                self.log.append(Subject::Key { shard: leaf.shard(), hash: table_hash }, origin).0 as u32
+                let seq = self.log.append(Subject::Key { shard: leaf.shard(), hash: table_hash }, origin);
+                if let Some(tap) = &mut self.tap {
+                    tap.push(entry.key, Some(hash), seq, origin);
+                }
+                seq.0 as u32
             }
             None => old.map_or(0, |old| shard.record(old).marks().seq),
         };
@@ -173,6 +196,9 @@ impl Replica {
             Since::Died(self.time_of_death(origin))
         } else if held.is_some_and(|held| held.version.stamp == entry.version.stamp) {
             // A renewal is a write, although it keeps the stamp.
+            Since::Turn(self.clock.latest())
+        } else if self.shedding.is_some() {
+            // On a hot edge a value waits from its arrival, however old it is.
             Since::Turn(self.clock.latest())
         } else {
             Since::Written
@@ -200,8 +226,18 @@ impl Replica {
     /// Removes a record without a trace. A live one is announced as deleted at version `by`.
     fn erase(&mut self, shard: &mut Shard, place: Place, by: Version) {
         let held = shard.entry(place);
-        let hash = KeyHash::of(held.key);
         self.announce(Entry { version: by, ..held.killed(Cause::Deleted) }, Some(held));
+        self.remove(shard, place);
+    }
+
+    fn remove(&mut self, shard: &mut Shard, place: Place) {
+        let held = shard.entry(place);
+        let hash = KeyHash::of(held.key);
+        if let Some(shedding) = &mut self.shedding {
+            shedding.dropped += 1;
+            shedding.note_gone(held.key);
+            self.observer.iter_mut().for_each(|observer| observer.dropped(held.key));
+        }
         self.tally(hash, held, -1);
         shard.remove(place);
         self.memory.measure(hash.leaf().shard(), shard);
@@ -227,6 +263,9 @@ impl Replica {
     fn kill_prefix(&mut self, Entry { key, version, .. }: Entry, origin: Origin) {
         let seq = self.log.append(Subject::Prefix, origin);
         self.prefixes.insert(DeadPrefix { prefix: key.to_buf(), version, seq, since: self.clock.uptime() });
+        if let Some(tap) = &mut self.tap {
+            tap.push(key, None, seq, origin);
+        }
         let store = self.store.clone();
         for mut shard in (0..SHARDS).map(|shard| store.shard(shard)) {
             for place in shard.under(key) {

@@ -55,6 +55,10 @@ impl Prefixes {
             .copied()
     }
 
+    pub fn get(&self, prefix: Key) -> Option<&DeadPrefix> {
+        self.find(prefix).map(|order| &self.records[&order])
+    }
+
     /// The newest delete that covers a key.
     pub fn covering(&self, key: Key) -> Option<&DeadPrefix> {
         let found = self

@@ -37,6 +37,11 @@ impl Heat {
         Self(self.0 & !Self::UNSAVED)
     }
 
+    /// Of a key that has earned nothing, and does not in this epoch.
+    pub fn new_in(epoch: u8) -> Self {
+        Self(epoch << Self::EPOCH_SHIFT)
+    }
+
     /// The heat after a read, or `None` if the key was already read in this epoch.
     pub fn read_in(self, epoch: u8) -> Option<Self> {
         (self.0 >> Self::EPOCH_SHIFT != epoch).then(|| {

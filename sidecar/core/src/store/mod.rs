@@ -5,6 +5,7 @@
 mod arena;
 mod heat;
 mod index;
+mod partial;
 mod pool;
 mod prefetch;
 mod record;
@@ -17,14 +18,15 @@ mod values;
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::ops::ControlFlow;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::{Mutex, MutexGuard};
 
 pub(crate) use arena::{Bookmark, Place, STUBBORN_GARBAGE};
 use heat::{Heat, Hints};
+pub use partial::NotHeld;
 use pool::Pool;
 pub(crate) use prefetch::LOOKAHEAD;
 pub use prefetch::Spot;
@@ -34,7 +36,7 @@ pub(crate) use standing::Standing;
 pub(crate) use table::TableHash;
 
 use crate::digest::{KeyHash, SHARDS};
-use crate::{Entry, Key, Millis, Packer, Value, Version};
+use crate::{Entry, Key, Millis, Packer, Pins, Value, Version};
 
 #[derive(Debug)]
 pub struct Store {
@@ -45,6 +47,9 @@ pub struct Store {
     time: AtomicU64,
     epoch: AtomicU8,
     hinting: AtomicBool,
+    /// Set if the store holds only these keys in full.
+    pins: OnceLock<Pins>,
+    has_all_pinned: AtomicBool,
 }
 
 /// How far a walk over the whole store has come.
@@ -66,6 +71,8 @@ impl Store {
             time: AtomicU64::new(0),
             epoch: AtomicU8::new(1),
             hinting: AtomicBool::new(false),
+            pins: OnceLock::new(),
+            has_all_pinned: AtomicBool::new(false),
         }
     }
 
@@ -89,13 +96,29 @@ impl Store {
         wall: impl FnOnce() -> Millis,
         f: impl FnOnce(Version, Value) -> R,
     ) -> Option<R> {
+        self.try_read(key, wall, f).ok().flatten()
+    }
+
+    /// As [`Store::read`], but tells a key that has no value from one of which a hot edge knows nothing.
+    #[inline]
+    pub fn try_read<R>(
+        &self,
+        key: Key,
+        wall: impl FnOnce() -> Millis,
+        f: impl FnOnce(Version, Value) -> R,
+    ) -> Result<Option<R>, NotHeld> {
         let mut shard = self.shard(KeyHash::of(key).leaf().shard());
-        let place = shard.find(shard.hash(key), key).filter(|place| place.is_live())?;
+        let place = match shard.find(shard.hash(key), key) {
+            Some(place) if place.is_live() => place,
+            place => return self.check_known(key, &shard, place).map(|()| None),
+        };
         shard.warm(place, self.epoch.load(Relaxed), self.hinting.load(Relaxed));
         let entry = shard.entry(place);
-        let value = entry.body.value()?;
-        let expired = value.deadline.is_some() && value.is_expired(self.time(wall()));
-        (!expired).then(|| f(entry.version, value))
+        let is_expired = |value: &Value| value.deadline.is_some() && value.is_expired(self.time(wall()));
+        Ok(match entry.body.value() {
+            Some(value) if !is_expired(&value) => Some(f(entry.version, value)),
+            _ => None,
+        })
     }
 
     /// The live keys under a prefix. A key that expired counts until the next sweep.
@@ -187,6 +210,20 @@ impl Store {
 
     pub(crate) fn next_epoch(&self) {
         self.epoch.store(self.epoch.load(Relaxed) % Heat::EPOCHS + 1, Relaxed);
+    }
+
+    pub(crate) fn epoch(&self) -> u8 {
+        self.epoch.load(Relaxed)
+    }
+
+    /// The epoch, while reads are worth a hint.
+    pub(crate) fn hinted_epoch(&self) -> Option<u8> {
+        self.hinting.load(Relaxed).then(|| self.epoch())
+    }
+
+    /// Counts a read that another member has had to ask for.
+    pub(crate) fn note_read(&self, shard: &mut Shard, place: Place) {
+        shard.warm(place, self.epoch(), self.hinting.load(Relaxed));
     }
 
     pub(crate) fn set_hinting(&self, hinting: bool) {

@@ -105,6 +105,7 @@ fn a_key_has_its_place_and_its_print_in_the_digest() {
 /// One frame of each kind of protocol 1, with every field set that it had.
 pub fn frames() -> Vec<Frame> {
     let member = wire::Member {
+        hot: false,
         name: "m".into(),
         id: 7,
         address: "192.0.2.7:1".into(),
@@ -112,7 +113,7 @@ pub fn frames() -> Vec<Frame> {
         read_only: true,
         has_disk: true,
     };
-    let cores = vec![wire::Neighbour { member: Some(member.clone()), state: 2 }];
+    let cores = vec![wire::Neighbour { member: Some(member.clone()), state: 2, hot_edges: 0 }];
     let status = wire::Status {
         state: 1,
         time: 2,

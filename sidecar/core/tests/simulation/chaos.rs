@@ -25,20 +25,42 @@ pub enum Family {
     Deciding,
     /// The same trouble and restarts, at the memory limit, so that confirmed writes must stay.
     Confirming,
+    /// Hot edges go from one core member to the next, while those are cut off from each other and lag.
+    FailingOver,
 }
 
 pub fn generate(seed: u64) -> (Family, Scenario) {
     use Family::*;
-    let families =
-        [Faults, ShortGrace, ShortRetention, Full, WrongClock, Operations, Counting, Deciding, Confirming];
+    let families = [
+        Faults,
+        ShortGrace,
+        ShortRetention,
+        Full,
+        WrongClock,
+        Operations,
+        Counting,
+        Deciding,
+        Confirming,
+        FailingOver,
+    ];
     let (family, mut dice) = (families[seed as usize % families.len()], Dice::new(!seed));
-    let cluster = Cluster { lasting_prefixes: (seed / 9 % 3) as usize * 2, ..cluster(family, &mut dice) };
-    let cluster = Cluster { large_value: (seed / 27 % 2 == 1).then_some(800), ..cluster };
+    let variant = seed / families.len() as u64;
+    let mut cluster = Cluster {
+        lasting_prefixes: (variant % 3) as usize * 2,
+        large_value: (variant / 3 % 2 == 1).then_some(800),
+        ..cluster(family, &mut dice)
+    };
+    if family == FailingOver || variant % 5 == 4 {
+        cluster.hot_memory = dice.pick(&[16 << 10, 24 << 10, 48 << 10]);
+        cluster.members.push(Role::HotEdge);
+        cluster.members.extend(dice.pick(&[None, Some(Role::HotEdge), Some(Role::ReadOnlyHotEdge)]));
+    }
     let mut author = Author { family, dice, cluster, steps: Vec::new() };
     match family {
         Operations => author.operate(),
         Counting => author.count(),
         Deciding | Confirming => author.keep_a_majority(),
+        FailingOver => author.fail_over(),
         _ => author.torment(),
     }
     (family, Scenario { cluster: author.cluster, steps: author.steps })
@@ -67,6 +89,7 @@ fn cluster(family: Family, dice: &mut Dice) -> Cluster {
                 dice.pick(&[Memory::Evict(48 << 10), Memory::Evict(96 << 10), Memory::Reject(96 << 10)])
             }
             Family::Confirming => Memory::Evict(dice.pick(&[48 << 10, 96 << 10])),
+            Family::FailingOver => dice.pick(&[Memory::Ample, Memory::Ample, Memory::Evict(96 << 10)]),
             _ => Memory::Ample,
         },
         log_size: dice.pick(&[16, 64, 4096]),
@@ -76,6 +99,7 @@ fn cluster(family: Family, dice: &mut Dice) -> Cluster {
         grace: match family {
             Family::ShortGrace | Family::Operations => 2 * MAX_SKEW,
             Family::ShortRetention | Family::Deciding => SECOND,
+            Family::FailingOver => dice.pick(&[2 * MAX_SKEW, usual.grace]),
             _ => usual.grace,
         },
         retention: if matches!(family, Family::ShortRetention | Family::Deciding) {
@@ -211,6 +235,37 @@ impl Author {
             self.steps.extend([pause, change]);
         }
         self.steps.extend([AwaitLoad, Settle, Expect(Counted(total))]);
+    }
+
+    fn fail_over(&mut self) {
+        let (roles, load) = (self.cluster.members.clone(), self.mixed_load());
+        let having = |has: fn(Role) -> bool| Vec::from_iter((0..roles.len()).filter(|id| has(roles[*id])));
+        let (edges, cores) = (having(Role::is_hot), having(|role| role == Role::Core));
+        let opening = [self.weather(), StartAll, AwaitVoters, load, Wait(self.dice.within(0..=2 * SECOND))];
+        self.steps.extend(opening);
+        for _ in 0..self.dice.within(6..=20) {
+            let (edge, one, other) = (self.dice.pick(&edges), self.dice.pick(&cores), self.dice.pick(&cores));
+            let pause = self.pause();
+            let fault = match self.dice.below(16) {
+                0..4 => vec![FailOver(edge)],
+                4 | 5 => vec![Displace(edge), FailOver(edge)],
+                6 | 7 => cores.iter().map(|core| Cut(one, *core)).collect(),
+                8 => vec![self.dice.pick(&[
+                    Block(one, other),
+                    Cut(one, other),
+                    Block(one, edge),
+                    Block(edge, one),
+                ])],
+                9 => vec![Freeze(one), pause, Thaw(one)],
+                10 => vec![Heal, AwaitVoters, Crash(one), pause, Start(one), AwaitVoters],
+                11 => self.busy_and_alone(edge),
+                12 => vec![self.skew(edge)],
+                _ => vec![Heal],
+            };
+            let pause = Wait(self.dice.pick(&[0, 20, 300, 1500]));
+            self.steps.extend(fault.into_iter().chain([pause]));
+        }
+        self.steps.extend([Heal, Run(Load::None), Settle, load, Wait(SECOND), Settle]);
     }
 
     fn keep_a_majority(&mut self) {

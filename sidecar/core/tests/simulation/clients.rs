@@ -8,9 +8,10 @@ use covey_core::{Ack, Body, Cause, Decided, Key, RequestError, State, Ticket, Va
 
 use crate::confirmations::AwaitedWrite;
 use crate::history::{Kind, Operation};
+use crate::hot;
 use crate::ledger::Mark;
 use crate::operations::{self, COUNTER, CREATE, LOCK, PATCH, RENEW};
-use crate::script::{HOUR, Id, Load, Memory, Role};
+use crate::script::{HOUR, Id, Load, Memory};
 use crate::world::{Action, World};
 
 #[derive(Debug)]
@@ -22,6 +23,7 @@ pub enum Call {
         operation: &'static [u8],
         at: Duration,
     },
+    Fetch(Vec<String>),
     /// One that the history judges.
     Turn {
         operation: Operation,
@@ -60,6 +62,11 @@ impl World {
         assert!(self.takes_writes(id), "m{id} takes no writes");
         let Some(version) = self.node(id).write(Key::new(key.as_bytes()), body) else {
             let may_refuse = match self.cluster.memory {
+                // Its application should have waited for what it wrote before to spread.
+                _ if self.cluster.members[id].is_hot() => {
+                    let len = body.value().map_or(0, |value| value.bytes.len());
+                    !self.must_answer() || self.node(id).is_pressed() || len > self.cluster.hot_memory / 8
+                }
                 Memory::Ample => false,
                 Memory::Evict(_) => !self.must_answer(),
                 Memory::Reject(_) => true,
@@ -74,8 +81,7 @@ impl World {
             return self.react(id);
         }
         let cluster = &self.cluster;
-        let exposed =
-            cluster.forgets_the_absent() || (cluster.grace < HOUR && cluster.members[id] == Role::Edge);
+        let exposed = cluster.forgets_the_absent() || (cluster.grace < HOUR && cluster.members[id].is_edge());
         let fact = self.ledger.record(key, version, body.value());
         (fact.lost, fact.exposed) = (doomed, exposed);
 
@@ -141,6 +147,10 @@ impl World {
             self.schedule_within(Duration::from_millis(pause), Action::Client);
         }
         let id = self.dice.below(self.members.len());
+        if let (true, Load::Mixed { keys, .. }) = (self.cluster.has_hot_edges(), self.load) {
+            let hot = (0..self.members.len()).filter(|id| self.cluster.members[*id].is_hot());
+            hot.collect::<Vec<_>>().into_iter().for_each(|id| self.read_any(id, keys));
+        }
         match self.load {
             Load::Turns { .. } if self.state(id) == Some(State::Ready) && !self.members[id].frozen => {
                 (0..self.dice.pick(&[1, 1, 3])).for_each(|_| self.take_any_turn(id))
@@ -185,8 +195,12 @@ impl World {
             self.dice.pick(&[Ack::Disk, Ack::Quorum, Ack::All])
         };
         let len = match self.cluster.large_value {
+            _ if self.cluster.has_hot_edges() && hot::pins().cover(Key::new(key.as_bytes())) => 8,
             _ if self.cluster.memory != Memory::Ample => self.dice.pick(&[8, 900, 3000]),
             Some(large) => self.dice.pick(&[8, 8, 8, large + 1, 4 * large]),
+            None if self.cluster.has_hot_edges() => {
+                self.dice.pick(&[8, 8, 100, 300, 300, 600, 600, 900, 900, 9000])
+            }
             None => 8,
         };
         match self.dice.below(100) {
@@ -242,7 +256,7 @@ impl World {
                 }
             }
             (Some(Call::Turn { operation, .. }), Err(_)) => self.history.refuse(operation),
-            (Some(Call::Write(_)) | None, _) => panic!("m{id} answered a request twice"),
+            (Some(Call::Write(_) | Call::Fetch(_)) | None, _) => panic!("m{id} answered a request twice"),
         }
     }
 
@@ -252,7 +266,7 @@ impl World {
             version.is_none_or(|version| node.has_reached(Key::new(COUNTER.as_bytes()), version));
         let seen = match kind {
             // A member waits for the version, and serves no reads once it leaves.
-            Kind::Read if !has_arrived || node.state() != State::Ready => return,
+            Kind::Read if !has_arrived || node.state() != State::Ready || hot::is_hot(node) => return,
             Kind::Read => operations::read(node, false),
             _ => operations::decode(reply),
         };
@@ -264,7 +278,7 @@ impl World {
     pub fn abandon_calls(&mut self, id: Id) {
         let mut process = self.members[id].process.take().expect("it runs");
         let calls = std::mem::take(&mut process.calls).into_values();
-        let requests = calls.filter(|call| !matches!(call, Call::Write(_))).count();
+        let requests = calls.filter(|call| !matches!(call, Call::Write(_) | Call::Fetch(_))).count();
         self.tally.under_way -= requests;
         self.tally.undecided += requests as u64;
         let others = self.members.iter_mut().flat_map(|member| &mut member.process);

@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use covey_core::{Ack, Body, Cause, Key, Node, State, Version};
 
+use crate::hot::knows;
+use crate::member::Process;
 use crate::script::{Id, Memory, Role};
 use crate::world::World;
 
@@ -88,6 +90,8 @@ impl World {
                 && process.joining_since < write.at
                 && process.started_at + Duration::from_secs(5) < write.at
         });
-        readers.all(|process| !is_connected(&process.node) || write.has_reached(&process.node))
+        readers.all(|Process { node, .. }| {
+            !is_connected(node) || !knows(node, &write.key) || write.has_reached(node)
+        })
     }
 }

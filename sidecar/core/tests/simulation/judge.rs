@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use covey_core::{Key, Node, State, Version, Walk};
 
+use crate::hot::{has_given_up, is_hot, is_withheld, knows};
 use crate::ledger::{Mark, holds, knows_only_of_expiry, served};
 use crate::script::{Id, Memory};
 use crate::world::World;
@@ -64,7 +65,12 @@ impl World {
         let owed = std::mem::take(&mut self.process(id).owed);
         for (key, mark) in owed.iter().filter(|_| self.wrong_clock != Some(id)) {
             let node = &self.members[id].process.as_ref().expect("it runs").node;
-            if let Err(fault) = self.judge_key(id, key, served(node, key), *mark) {
+            // A full member that rejects hands on the newer version that it had no room for, and not its value.
+            let awaits_value = node.config().reject_when_full && is_withheld(node, key);
+            if knows(node, key)
+                && !awaits_value
+                && let Err(fault) = self.judge_key(id, key, served(node, key), *mark)
+            {
                 panic!("{fault}, on m{id} as it becomes Ready");
             }
         }
@@ -86,9 +92,11 @@ impl World {
     }
 
     /// A read-only member cannot hand on a version that its upstream lacks, and must not go back from it.
+    /// Neither can a hot edge that had no room to keep it.
     fn may_miss(&self, id: Id, key: &str, version: Version) -> bool {
         let process = self.members[id].process.as_ref().expect("it runs");
-        process.node.config().read_only && process.node.has_reached(Key::new(key.as_bytes()), version) && {
+        let cannot_offer = process.node.config().read_only || has_given_up(&process.node, key);
+        cannot_offer && process.node.has_reached(Key::new(key.as_bytes()), version) && {
             let mut later = self.ledger.keys[key].range(Mark { version, dead: false }..);
             later.any(|(_, fact)| fact.lost || fact.exposed)
                 || process.witness.latest(key).is_some_and(|seen| seen > Mark { version, dead: false })
@@ -137,7 +145,9 @@ impl World {
             let Some((mark, fact)) = history.iter_mut().next_back().filter(|(_, fact)| fact.exposed) else {
                 continue;
             };
-            let has_it = |node: &Node| node.config().read_only || served(node, key) == Some(mark.version);
+            let has_it = |node: &Node| {
+                node.config().read_only || is_hot(node) || served(node, key) == Some(mark.version)
+            };
             let anchored = self.members.iter().all(|member| match (&member.process, &member.remains) {
                 (Some(process), _) if member.disk.is_some() => has_it(&process.node) && self.is_calm,
                 (Some(process), _) => has_it(&process.node),
@@ -174,7 +184,7 @@ impl World {
         for (id, node) in self.running() {
             let own = contents(node);
             let differs = |key: &&String| match (own.get(*key), model.get(*key)) {
-                (None, Some(version)) => !self.may_miss(id, key, *version),
+                (None, Some(version)) => knows(node, key) && !self.may_miss(id, key, *version),
                 (own, model) => own != model,
             };
             if let Some(key) = own.keys().chain(model.keys()).find(differs) {
@@ -200,6 +210,15 @@ impl World {
                 Some(_) => agreements = 0,
                 None => agreements += 1,
             }
+            let hot: Vec<_> = self.running().filter(|(_, node)| is_hot(node)).map(|(id, _)| id).collect();
+            if agreements == 1 && self.is_complete() {
+                hot.into_iter().for_each(|id| self.read_everything(id));
+            }
+        }
+        if self.cluster.has_hot_edges() && (self.lost_majority_at.is_some() || !self.promised_from.is_zero())
+        {
+            // A hot edge may have dropped the last copy of what a majority once had.
+            self.note_losses();
         }
         for (key, history) in &self.ledger.keys {
             let is_away = |mark, fact| {
@@ -210,7 +229,7 @@ impl World {
                     && !self.voters().any(|node| holds(node, key, mark, fact))
             };
             let owed = history.iter().rev().find(|(mark, fact)| !fact.lost && !is_away(**mark, fact));
-            for (id, node) in self.running() {
+            for (id, node) in self.running().filter(|(_, node)| knows(node, key)) {
                 let served = served(node, key);
                 if let Some(version) = served {
                     assert!(

@@ -10,6 +10,7 @@ mod confirmations;
 mod dice;
 mod disk;
 mod history;
+mod hot;
 mod judge;
 mod ledger;
 mod member;

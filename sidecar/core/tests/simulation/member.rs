@@ -8,6 +8,7 @@ use covey_core::{Config, ConnectionId, Event, Loss, Millis, Node, Now, State, Ti
 
 use crate::clients::Call;
 use crate::disk::{Disk, Writer};
+use crate::hot;
 use crate::ledger::Mark;
 use crate::operations::Operations;
 use crate::script::{Id, MAX_SKEW, Role};
@@ -107,6 +108,9 @@ impl World {
 
     fn boot(&self, id: Id, config: Config) -> Node {
         let mut node = Node::new(config, Now { wall: self.wall(id), uptime: Duration::ZERO });
+        if self.cluster.members[id].is_hot() {
+            node.hold_only(hot::pins());
+        }
         node.keep_prefixes(self.cluster.lasting_prefixes);
         if let Some(bytes) = self.cluster.large_value {
             node.set_large_value(bytes);
@@ -206,6 +210,8 @@ impl World {
         let Some(process) = &mut self.members[id].process else { return };
         let events: Vec<_> = std::iter::from_fn(|| process.node.next_event()).collect();
         let joining = process.node.state() == State::Joining;
+        // What a hot edge has dropped is known only for as long as a majority keeps its state.
+        process.witness.trusts_the_cores = self.lost_majority_at.is_none() && self.wrong_clock.is_none();
         process.witness.check(id, &mut self.ledger, joining, events.contains(&Event::ClockReset));
         self.check_bounds(id);
         for event in events {
@@ -234,6 +240,7 @@ impl World {
                 Event::SyncDisk => self.nudge_disk(id),
                 Event::Acknowledged { ticket, result } => self.acknowledged(id, ticket, result.is_ok()),
                 Event::Decided { ticket, result } => self.decided(id, ticket, result),
+                Event::Fetched { ticket, is_answered } => self.fetched(id, ticket, is_answered),
                 Event::StateChanged(State::Ready) => self.check_whole(id),
                 Event::StateChanged(State::Left) => {
                     self.note_amnesia();

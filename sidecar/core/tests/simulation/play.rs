@@ -6,6 +6,7 @@ use std::time::Duration;
 use covey_core::{Ack, Body, Cause, State};
 
 use crate::history::Kind;
+use crate::hot::knows;
 use crate::ledger::served;
 use crate::operations::{self, CREATE, PATCH, RENEW};
 use crate::script::{Id, Load, MAX_SKEW, Outcome, Scenario, Step};
@@ -35,6 +36,15 @@ impl World {
         let everyone = 0..self.members.len();
         match step {
             Start(id) => self.start(id),
+            Read(id, key) => self.read_and_wait(id, vec![key.into()]),
+            Displace(id) => self.displace(id),
+            FailOver(id) => {
+                if let Some(core) = self.upstream(id) {
+                    [Cut(id, core), ResetConnections(id, core)]
+                        .into_iter()
+                        .for_each(|step| self.perform(step));
+                }
+            }
             StartAll => everyone.for_each(|id| self.start(id)),
             Terminate(id) => self.terminate(id),
             Stop(id) => {
@@ -198,7 +208,10 @@ impl World {
     fn expect(&mut self, outcome: Outcome) {
         match outcome {
             Outcome::Present(id, key) => assert!(served(self.node(id), key).is_some(), "it is absent"),
-            Outcome::Absent(id, key) => assert_eq!(served(self.node(id), key), None),
+            Outcome::Absent(id, key) => {
+                assert_eq!((served(self.node(id), key), knows(self.node(id), key)), (None, true))
+            }
+            Outcome::Unknown(id, key) => assert!(!knows(self.node(id), key), "it is known"),
             Outcome::Entries(id, entries) => assert_eq!(self.node(id).gauges().entries, entries),
             Outcome::NotReady(id) => assert_eq!(self.state(id), Some(State::Joining)),
             Outcome::WaitsFor(id, text) => {

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use covey_core::State;
 
+use crate::hot::is_hot;
 use crate::operations::{self, CREATE};
 use crate::script::{Id, Load, MAX_SKEW, Memory, Role};
 use crate::world::World;
@@ -51,7 +52,11 @@ impl World {
 
     /// At rest, every member must show what clients were told, and all of each decision.
     pub fn judge_decisions(&mut self) {
-        let copies: Vec<_> = self.running().map(|(_, node)| operations::read(node, true)).collect();
+        let copies: Vec<_> = self
+            .running()
+            .filter(|(_, node)| !is_hot(node))
+            .map(|(_, node)| operations::read(node, true))
+            .collect();
         let all_run = self.members.iter().all(|member| member.scaled_in || member.process.is_some());
         // A read-only member misses a key of which it has seen a version that the others have lost.
         let are_alike = copies.iter().all(|seen| *seen == copies[0]);

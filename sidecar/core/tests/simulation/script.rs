@@ -23,15 +23,21 @@ pub enum Role {
     Edge,
     ReadOnlyCore,
     ReadOnlyEdge,
+    HotEdge,
+    ReadOnlyHotEdge,
 }
 
 impl Role {
     pub fn is_edge(self) -> bool {
-        matches!(self, Self::Edge | Self::ReadOnlyEdge)
+        !matches!(self, Self::Core | Self::ReadOnlyCore)
+    }
+
+    pub fn is_hot(self) -> bool {
+        matches!(self, Self::HotEdge | Self::ReadOnlyHotEdge)
     }
 
     pub fn writes(self) -> bool {
-        matches!(self, Self::Core | Self::Edge)
+        matches!(self, Self::Core | Self::Edge | Self::HotEdge)
     }
 }
 
@@ -50,6 +56,8 @@ pub struct Cluster {
     /// Discovery follows scaling and tells the number of replicas. Otherwise it is a fixed list of seeds.
     pub kubernetes: bool,
     pub memory: Memory,
+    /// The limit of a hot edge.
+    pub hot_memory: usize,
     pub log_size: usize,
     pub batch_size: usize,
     pub batch_interval: u64,
@@ -73,6 +81,7 @@ impl Cluster {
             disks: false,
             kubernetes: true,
             memory: Memory::Ample,
+            hot_memory: 16 << 10,
             log_size: 4096,
             batch_size: 100,
             batch_interval: 0,
@@ -84,6 +93,10 @@ impl Cluster {
             large_value: None,
             namesakes: None,
         }
+    }
+
+    pub fn has_hot_edges(&self) -> bool {
+        self.members.iter().any(|role| role.is_hot())
     }
 
     /// Whether members may forget deletes while a core member is away.
@@ -102,10 +115,11 @@ impl Cluster {
             read_only: !role.writes(),
             has_disk: self.disks && !role.is_edge(),
             max_memory: match self.memory {
+                _ if role.is_hot() => self.hot_memory,
                 Memory::Ample => config.max_memory,
                 Memory::Evict(limit) | Memory::Reject(limit) => limit,
             },
-            reject_when_full: matches!(self.memory, Memory::Reject(_)),
+            reject_when_full: matches!(self.memory, Memory::Reject(_)) && !role.is_hot(),
             log_size: Some(self.log_size),
             tombstone_grace: millis(self.grace),
             tombstone_retention: millis(self.retention),
@@ -148,6 +162,12 @@ pub enum Load {
 #[derive(Clone, Copy, Debug)]
 pub enum Step {
     Start(Id),
+    /// A hot edge's application reads a key, and waits if that has to be fetched.
+    Read(Id, &'static str),
+    /// It reads so many other keys that the edge drops what it may.
+    Displace(Id),
+    /// A hot edge loses its connection, and cannot reach that core member again until all is healed.
+    FailOver(Id),
     /// Starts every member that is wanted and not running.
     StartAll,
     /// SIGTERM. The next step does not wait for the exit.
@@ -249,6 +269,8 @@ pub enum Step {
 pub enum Outcome {
     Present(Id, &'static str),
     Absent(Id, &'static str),
+    /// A hot edge would have to ask.
+    Unknown(Id, &'static str),
     Entries(Id, u64),
     NotReady(Id),
     /// What the member says that it waits for has this in it.

@@ -1,9 +1,9 @@
 //! Guarantees 1 and 3 on one running member: every change that a reader could see moves its key forward.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::mpsc::{Receiver, Sender, channel};
 
-use covey_core::{Body, Cause, Entry, Millis, Node, Observer, Value, Version};
+use covey_core::{Body, Cause, Entry, Key, Millis, Node, Observer, Value, Version};
 
 use crate::ledger::{Ledger, Mark};
 use crate::operations::LOCK;
@@ -17,7 +17,7 @@ struct Change {
 }
 
 #[derive(Debug)]
-struct Tap(Sender<Change>);
+struct Tap(Sender<Change>, Sender<String>);
 
 impl Observer for Tap {
     fn changed(&mut self, entry: Entry, _: Option<(Version, Value)>) {
@@ -29,6 +29,10 @@ impl Observer for Tap {
         let key = String::from_utf8_lossy(entry.key.name).into();
         self.0.send(Change { key, version: entry.version, fate }).expect("the witness outlives its node");
     }
+
+    fn dropped(&mut self, key: Key) {
+        self.1.send(String::from_utf8_lossy(key.name).into()).expect("the witness outlives its node");
+    }
 }
 
 #[derive(Debug)]
@@ -36,13 +40,18 @@ pub struct Witness {
     changes: Receiver<Change>,
     seen: BTreeMap<String, Mark>,
     read_only: bool,
+    drops: Receiver<String>,
+    /// The keys that a hot edge has dropped at some time, and whether it can still be held to their versions.
+    dropped: BTreeSet<String>,
+    pub trusts_the_cores: bool,
 }
 
 impl Witness {
     pub fn attach(node: &mut Node) -> Self {
-        let (sender, changes) = channel();
-        node.set_observer(Some(Box::new(Tap(sender))));
-        Self { changes, seen: BTreeMap::new(), read_only: node.config().read_only }
+        let ((sender, changes), (dropper, drops)) = (channel(), channel());
+        node.set_observer(Some(Box::new(Tap(sender, dropper))));
+        let (seen, dropped, read_only) = (BTreeMap::new(), BTreeSet::new(), node.config().read_only);
+        Self { changes, seen, read_only, drops, dropped, trusts_the_cores: true }
     }
 
     pub fn latest(&self, key: &str) -> Option<Mark> {
@@ -64,6 +73,7 @@ impl Witness {
 
     /// A member that resets its clock takes back what the wrong time has done, so its keys start afresh.
     pub fn check(&mut self, id: Id, ledger: &mut Ledger, joining: bool, clock_was_reset: bool) {
+        self.dropped.extend(self.drops.try_iter());
         while let Ok(change) = self.changes.try_recv() {
             let (mut mark, key) = (note(&change, self.read_only, joining, ledger), &change.key);
             // A version that arrives expired by a faster clock has not been served here, and still may be.
@@ -83,6 +93,9 @@ impl Witness {
                 );
             }
             self.saw(key, mark);
+        }
+        if !self.trusts_the_cores {
+            std::mem::take(&mut self.dropped).iter().for_each(|key| _ = self.seen.remove(key));
         }
         if clock_was_reset {
             self.seen.clear();

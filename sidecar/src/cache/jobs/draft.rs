@@ -6,15 +6,18 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use covey_commands::Keyspace;
-use covey_core::{Key, Millis, Space, Value, Version, Write};
+use covey_core::{Key, Millis, NotHeld, Space, Value, Version, Write};
 
 use super::perform::{Common, Venue};
 use super::wire::{self, Change, Commit, Name, Seen};
+use crate::cache::check_key;
 use crate::cache::report::Tally;
 use crate::hub::wall_time;
 
 /// What a key takes in a draft beside its bytes, roughly.
 const OVERHEAD: usize = 2 * size_of::<Change>();
+/// So many keys are fetched for a job at a time.
+const MOST_LACKING: usize = 1024;
 
 #[derive(Debug)]
 pub struct Draft<'a> {
@@ -47,7 +50,16 @@ impl<'a> Draft<'a> {
 
     /// Shows `f` the value in the store, if there is one.
     fn read_stored(&mut self, key: Key, f: impl FnOnce(Value)) -> Option<Version> {
-        let found = self.common.store.read(key, || self.now(), |version, value| (f(value), version).1);
+        let found =
+            match self.common.store.try_read(key, || self.now(), |version, value| (f(value), version).1) {
+                Ok(found) => found,
+                Err(NotHeld) if check_key(key).is_err() => None,
+                Err(NotHeld) => {
+                    let keys = self.common.lacks.get_or_insert_default();
+                    keys.extend((keys.len() < MOST_LACKING).then(|| key.to_buf()));
+                    return None;
+                }
+            };
         if let Some(tally) = self.tally.filter(|_| !key.space.is_internal()) {
             if found.is_some() { &tally.hits } else { &tally.misses }.fetch_add(1, Relaxed);
         }

@@ -7,6 +7,7 @@
 mod decide;
 mod draft;
 mod perform;
+mod remote;
 mod wire;
 
 use std::sync::Arc;
@@ -16,7 +17,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use covey_commands::{Allowance, Command, Context, Effect, Engine, Limits, Reply, Resource, SCRIPTS};
 use covey_config::{LARGEST_VALUE, Settings};
-use covey_core::{Body, Cause, Key, Millis, Space, Store, Version};
+use covey_core::{Body, Cause, Key, KeyBuf, Millis, Space, Store, Version};
 use covey_resp::{Protocol, Request, Requests};
 use parking_lot::Mutex;
 use prost::Message;
@@ -38,9 +39,11 @@ const MOST_MEMORY: usize = 32 << 20;
 const SLACK: usize = 3 << 20;
 /// An order below this size is covered by what its connection pays.
 const TRIFLING: usize = 4 << 10;
+/// What a job reads may depend on what it has read. After so many attempts a hot edge leaves it to its core member.
+const MOST_FETCHES: usize = 4;
 
 /// Why a job did not run. Unless the cache says otherwise, nothing was written.
-#[derive(Clone, Debug, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Failure {
     #[error(transparent)]
     Cache(#[from] Error),
@@ -123,6 +126,15 @@ enum Seat {
     Decider,
 }
 
+/// What came of running a job on this member's copy, under the lock.
+#[derive(Debug)]
+enum Attempt {
+    Done(Done),
+    TooMuch,
+    /// A hot edge does not hold these keys, or with none, what the job has listed.
+    Lacks(Vec<KeyBuf>),
+}
+
 impl Cache {
     /// Runs a command that only reads, on this member's copy. Its reply may have `longest` bytes.
     pub fn query(
@@ -134,8 +146,9 @@ impl Cache {
         self.check_ready()?;
         let workshop = &self.0.workshop;
         let mut copy = Draft::unchecked(workshop.off_lock(0), Some(&self.0.tally));
-        Ok(Context::new(&mut copy, space, Limits { reply: longest, ..workshop.limits })
-            .execute(command, request))
+        let reply = Context::new(&mut copy, space, Limits { reply: longest, ..workshop.limits })
+            .execute(command, request);
+        if copy.common.lacks.is_some() { Err(Error::NotHeld) } else { Ok(reply) }
     }
 
     pub fn job(&self, mut commands: Requests, effect: Effect, space: Space, protocol: Protocol) -> Job {
@@ -200,23 +213,32 @@ impl Cache {
     /// Runs a job on this member's copy. Its writes must be plain ones.
     pub async fn run_here(&self, job: &Job) -> Result<Done, Failure> {
         if job.effect == Effect::Reads { self.check_fresh(None) } else { self.check_writable() }?;
-        match self.try_here(job)? {
-            Some(done) => Ok(self.publish_for(done)),
-            None => self.run_off_lock(job, Seat::Here).await,
+        for _ in 0..MOST_FETCHES {
+            match self.try_here(job)? {
+                Attempt::Done(done) => return Ok(self.publish_for(Done { is_from_copy: true, ..done })),
+                Attempt::Lacks(keys) if !keys.is_empty() => {
+                    self.fetch(keys.iter().map(KeyBuf::as_key)).await?
+                }
+                Attempt::Lacks(_) | Attempt::TooMuch => break,
+            }
         }
+        self.run_off_lock(job, Seat::Here).await
     }
 
-    /// `None` if the job is too much to do under the lock.
-    fn try_here(&self, job: &Job) -> Result<Option<Done>, Error> {
+    fn try_here(&self, job: &Job) -> Result<Attempt, Error> {
         let (workshop, tally) = (&self.0.workshop, (job.effect == Effect::Reads).then_some(&self.0.tally));
         self.0.hub.write(|entries| {
             check_ready(entries)?;
             let mut draft = Draft::unchecked(workshop.under_lock(), tally);
             let performed = perform(&job.wire, &mut draft, &mut workshop.engine.lock(), workshop.limits);
+            if let Some(keys) = draft.common.lacks.take() {
+                return Ok(Attempt::Lacks(keys));
+            }
             let (Ok(done), Some(commit)) = (draft.common.finish(performed), draft.into_commit()) else {
-                return Ok(None);
+                return Ok(Attempt::TooMuch);
             };
-            Ok(self.commit_here(entries, &commit)?.map(|written| Done { written, ..done }))
+            let written = self.commit_here(entries, &commit)?;
+            Ok(written.map_or(Attempt::TooMuch, |written| Attempt::Done(Done { written, ..done })))
         })
     }
 
@@ -243,6 +265,9 @@ impl Cache {
     }
 
     async fn run_off_lock(&self, job: &Job, seat: Seat) -> Result<Done, Failure> {
+        if self.is_hot() {
+            return self.run_upstream(job).await;
+        }
         // One half is for Lua, and the other for the draft and the reply.
         let (mut share, memory) =
             (self.0.budget.share(Use::Atomic), MOST_MEMORY.min(self.0.budget.largest() / 3));
@@ -265,7 +290,13 @@ impl Cache {
             // The job may have been slow only because the machine was busy, and under the lock it cannot lose.
             let done = match (written, seat) {
                 (Some(written), _) => Some(Done { written, ..done }),
-                (None, Seat::Here) => self.try_here(job)?,
+                (None, Seat::Here) => {
+                    if let Attempt::Done(done) = self.try_here(job)? {
+                        Some(done)
+                    } else {
+                        None
+                    }
+                }
                 (None, Seat::Decider) => self.ask_to_run(std::slice::from_ref(job)).await?.done.pop(),
             };
             if let Some(done) = done {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use covey_commands::{Allowance, Context, Engine, Error, Keyspace, Limits, Reply, Resource};
-use covey_core::{Key, Space, Store, Version};
+use covey_core::{Key, KeyBuf, Space, Store, Version};
 use covey_resp::{Protocol, Replies, Requests};
 
 use super::wire::{Done, Job, Published, Seen};
@@ -38,11 +38,13 @@ pub struct Common<'a> {
     pub exceeded: Option<Resource>,
     /// The bytes that it may still gather.
     pub room: usize,
+    /// The job has needed more than a hot edge holds, so its result is void. With the keys, unless it has listed.
+    pub lacks: Option<Vec<KeyBuf>>,
 }
 
 impl<'a> Common<'a> {
     pub fn new(store: &'a Store, broker: &'a Broker, is_under_lock: bool, room: usize) -> Self {
-        Self { store, broker, is_under_lock, done: Done::default(), exceeded: None, room }
+        Self { store, broker, is_under_lock, done: Done::default(), exceeded: None, room, lacks: None }
     }
 
     pub fn take_room(&mut self, bytes: usize) -> bool {
@@ -60,6 +62,10 @@ impl<'a> Common<'a> {
         written: impl Iterator<Item = (Key<'k>, bool)>,
         f: &mut dyn FnMut(&[u8]),
     ) -> Option<u16> {
+        if !self.store.holds_all_under(Key { space, name: &[] }) {
+            self.lacks.get_or_insert_default();
+            return None;
+        }
         let sizes =
             (0..Space::DATABASES).map(|index| self.store.count(Key { space: Space(index), name: &[] }));
         if self.is_under_lock && sizes.sum::<u64>() > MOST_LISTED_UNDER_LOCK {

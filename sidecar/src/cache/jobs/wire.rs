@@ -116,6 +116,9 @@ pub struct Done {
     /// For the asking member to publish.
     #[prost(message, repeated, tag = "4")]
     pub messages: Vec<Published>,
+    /// It has read nothing but the asking member's own copy.
+    #[prost(bool, tag = "5")]
+    pub is_from_copy: bool,
 }
 
 #[derive(Clone, PartialEq, Message)]

@@ -67,8 +67,12 @@ impl Cache {
         let mut marks = before.clone();
         marks.retain(|_, (_, session)| !alive.contains(session));
         let attachments = silent.iter().flat_map(|session| self.attachments(Some(&session.id)));
+        let is_current = |key: &KeyBuf, version| self.version(key.as_key()) == Some(version);
+        marks.retain(|version, (key, _)| is_current(key, *version));
+        // A hot edge may fetch the key at any moment.
+        let attachments =
+            attachments.filter(|held| is_current(&held.key, held.version) || !self.knows(held.key.as_key()));
         marks.extend(attachments.map(|held| (held.version, (held.key, held.session))));
-        marks.retain(|version, (key, _)| self.version(key.as_key()) == Some(*version));
         if marks != before {
             self.0.hub.between_changes(|entries| {
                 down.count.store(marks.len(), Relaxed);

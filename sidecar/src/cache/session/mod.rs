@@ -198,6 +198,15 @@ impl Cache {
         })
     }
 
+    /// Must precede [`Cache::session_keys`] and [`Cache::close_session`], which pass over keys that are not held.
+    pub async fn fetch_attached(&self, id: &SessionId) -> Result<(), Error> {
+        if !self.is_hot() {
+            return Ok(());
+        }
+        let keys: Vec<_> = self.attachments(Some(id)).map(|attachment| attachment.key).collect();
+        self.fetch(keys.iter().map(KeyBuf::as_key)).await
+    }
+
     /// The keys that a session holds, in order.
     pub fn session_keys(&self, id: &SessionId) -> Vec<KeyBuf> {
         let held = self.attachments(Some(id)).filter(|attachment| self.holds(attachment));
@@ -221,7 +230,9 @@ impl Cache {
 
     /// Removes what a session that has ended leaves behind.
     fn release(&self, id: &SessionId) -> Result<(), Error> {
-        for Attachment { key, version, record, .. } in self.attachments(Some(id)) {
+        // A hot edge leaves the keys that it does not hold to the core members' audit.
+        let attachments = self.attachments(Some(id)).filter(|attachment| self.knows(attachment.key.as_key()));
+        for Attachment { key, version, record, .. } in attachments {
             self.retract(key.as_key(), version)?;
             self.retract(record.0.as_key(), record.1)?;
         }

@@ -65,6 +65,7 @@ impl Cache {
         let ending = Atomic::new(Action::Delete).when([Condition::OneOf(vec![charter])]).following(charter);
         if self.submit(key, ending).await?.applied {
             self.0.tally.sessions_lapsed.fetch_add(1, Relaxed);
+            self.fetch_attached(&id).await?;
             self.release_unless_reopened(&id)?;
         }
         Ok(())

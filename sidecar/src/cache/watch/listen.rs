@@ -78,6 +78,12 @@ pub trait Listener: Debug + Send + Sync {
     /// Runs under the node's lock and the key's shard lock. It must be quick, and must neither call the
     /// cache nor drop a [`Subscription`].
     fn changed(&self, notice: &Notice);
+
+    /// A hot edge has let go of a key, and will not hear of its changes. It runs under the same locks.
+    fn dropped(&self, _key: Key) {}
+
+    /// Changes may have gone unheard. Only those who [follow](Cache::follow) are told this.
+    fn missed(&self) {}
 }
 
 #[derive(Debug)]
@@ -99,10 +105,14 @@ struct Subscribers {
 
 impl Audience {
     pub fn tell(&self, notice: &Notice) {
-        if let Some(trie) = self.0.lock().spaces.get(&notice.key.space) {
-            trie.over(notice.key.name, |subscriber, whole_key| {
+        self.each_over(notice.key, |listener| listener.changed(notice));
+    }
+
+    fn each_over(&self, key: Key, f: impl Fn(&dyn Listener)) {
+        if let Some(trie) = self.0.lock().spaces.get(&key.space) {
+            trie.over(key.name, |subscriber, whole_key| {
                 if whole_key || !subscriber.whole_key {
-                    subscriber.listener.changed(notice);
+                    f(&*subscriber.listener);
                 }
             });
         }
@@ -119,6 +129,10 @@ impl Observer for Audience {
         };
         self.tell(&Notice::new(kind, entry, previous));
     }
+
+    fn dropped(&mut self, key: Key) {
+        self.each_over(key, |listener| listener.dropped(key));
+    }
 }
 
 /// The listener is heard from no more once this is dropped.
@@ -131,7 +145,7 @@ pub struct Subscription {
 }
 
 impl Cache {
-    /// Tells `listener` of every change from now on.
+    /// Tells `listener` of every change from now on. A hot edge hears only of the keys that it holds.
     pub fn listen(&self, interest: Interest, listener: Arc<dyn Listener>) -> Subscription {
         let (audience, key) = (&self.0.watches.audience, interest.key());
         let id = self.0.hub.between_changes(|entries| {

@@ -3,6 +3,7 @@
 //! A [`Listener`] is called as each change is made. A [`Watch`] is read at its reader's pace, and never has
 //! a silent hole: it yields every change in order, or [`Step::Resync`].
 
+mod following;
 mod listen;
 mod queue;
 mod resumable;
@@ -10,6 +11,7 @@ mod trie;
 
 use std::sync::Arc;
 
+pub use following::Following;
 use listen::Audience;
 pub use listen::{ChangeKind, Interest, Listener, Notice, Subscription};
 pub use queue::Change;

@@ -99,6 +99,16 @@ function showRate(status) {
   part("area").setAttribute("d", `M0 100L${line}V100Z`);
 }
 
+/**
+ * The part of a hot edge's reads that needed no core member.
+ * @param {Status} status
+ * @param {number} reads
+ */
+function held(status, reads) {
+  const part = Math.max(0, 1 - status.fetchWaits / reads);
+  return reads > 0 ? `; ${(100 * part).toFixed(1)}% without a fetch` : "";
+}
+
 /** @param {Status} status */
 function show(status) {
   const reads = status.hits + status.misses;
@@ -109,9 +119,9 @@ function show(status) {
     cluster: status.cluster,
     viewer: `As ${status.name} sees it. Core members Ready: ${status.coresReady} of ${status.coresExpected}`,
     entries: count(status.entries),
-    digest: `digest ${status.digest}`,
+    digest: status.copy === "hot" ? "held by this hot edge" : `digest ${status.digest}`,
     ratio: reads > 0 ? `${((100 * status.hits) / reads).toFixed(1)}%` : "–",
-    reads: `of ${count(reads)} reads here`,
+    reads: `of ${count(reads)} reads here${status.copy === "hot" ? held(status, reads) : ""}`,
     memory: size(status.memoryBytes),
     limit: `of ${size(status.maxMemoryBytes)}`,
     lag: duration(most("lagMs")),

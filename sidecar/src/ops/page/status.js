@@ -42,6 +42,8 @@
  * @property {number} memoryBytes
  * @property {number} maxMemoryBytes
  * @property {number} maxClockSkewMs
+ * @property {"full" | "hot"} copy
+ * @property {number} fetchWaits
  * @property {number} hits
  * @property {number} misses
  * @property {number} writes

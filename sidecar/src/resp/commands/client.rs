@@ -113,7 +113,7 @@ fn tracking(interpreter: &mut Interpreter, request: Request) -> Done {
         b"off" => interpreter.tracking = None,
         _ => return Err(Refusal::Syntax),
     }
-    interpreter.out.ok();
+    interpreter.confirm_after(interpreter.tracking.iter().flat_map(|tracking| tracking.onsets()).collect());
     Ok(())
 }
 

@@ -1,5 +1,6 @@
 //! Finding and deleting keys. All of it is decided by this member's own copy.
 
+use covey_commands::Reply;
 use covey_core::{Key, MAX_KEY_LEN, Space};
 use covey_resp::{Replies, Request, matches};
 
@@ -10,6 +11,10 @@ use crate::resp::interpreter::Interpreter;
 use crate::resp::refusal::Refusal;
 
 pub fn del(interpreter: &mut Interpreter, request: Request) -> Done {
+    // The reply says how many existed. An edge that cannot find out deletes all the same.
+    if interpreter.fetched.is_none() {
+        interpreter.check_known(request.words(1))?;
+    }
     let mut existed = 0_usize;
     for name in request.words(1) {
         match interpreter.front.cache.delete(interpreter.key(name)) {
@@ -26,7 +31,13 @@ pub fn del(interpreter: &mut Interpreter, request: Request) -> Done {
 }
 
 pub fn dbsize(interpreter: &mut Interpreter, _: Request) -> Done {
-    interpreter.out.integer(interpreter.front.cache.count(interpreter.key(&[]))?);
+    let (cache, space) = (interpreter.front.cache.clone(), interpreter.space);
+    match cache.count(interpreter.key(&[])) {
+        Err(Error::NotHeld) => interpreter.waits.try_reply(async move {
+            cache.size_upstream(space).await.map(|size| Reply::Integer(size as i64))
+        }),
+        size => interpreter.out.integer(size?),
+    }
     Ok(())
 }
 

@@ -106,6 +106,17 @@ impl Command {
     pub fn reads<'a>(&self, request: Request<'a>) -> impl Iterator<Item = &'a [u8]> + use<'a> {
         if let Kind::Reads(keys) = self.kind { keys } else { Keys::None }.of(request)
     }
+
+    /// The keys that a hot edge should hold before it runs the command.
+    pub fn needs<'a>(&self, request: Request<'a>) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+        match (self.kind, self.name) {
+            (Kind::Reads(keys), _) => keys,
+            (_, "del" | "unlink" | "watch") => Keys::All,
+            (_, "getex") if request.count() == 2 => Keys::First,
+            _ => Keys::None,
+        }
+        .of(request)
+    }
 }
 
 static COMMANDS: LazyLock<Vec<Command>> = LazyLock::new(|| {

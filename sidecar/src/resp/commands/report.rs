@@ -93,10 +93,12 @@ pub fn config(interpreter: &mut Interpreter, request: Request) -> Done {
     match (&*Keyword::of(&request[1]), request.count()) {
         (b"get", 3..) => {}
         (b"set", 4) if request[2].eq_ignore_ascii_case(EVENTS.as_bytes()) => {
-            let is_known = front.events.configure(&front.cache, &request[3]);
-            return is_known
-                .then(|| out.ok())
-                .ok_or(Refusal::Words("Invalid event class character. Use 'Ag$lshzxeKEtmdn'."));
+            if !front.events.configure(&front.cache, &request[3]) {
+                return Err(Refusal::Words("Invalid event class character. Use 'Ag$lshzxeKEtmdn'."));
+            }
+            let onset = front.events.onset();
+            interpreter.confirm_after(Vec::from_iter(onset));
+            return Ok(());
         }
         (b"set", 4..) => {
             return Err(Refusal::Words(

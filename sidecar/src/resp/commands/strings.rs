@@ -35,6 +35,7 @@ pub fn get(interpreter: &mut Interpreter, request: Request) -> Done {
 
 pub fn mget(interpreter: &mut Interpreter, request: Request) -> Done {
     interpreter.front.cache.prefetch(request.words(1).map(|name| interpreter.key(name)));
+    interpreter.check_known(request.words(1))?;
     interpreter.out.array(request.count() - 1);
     request.words(1).try_for_each(|name| send_value(interpreter, name).map(drop))
 }

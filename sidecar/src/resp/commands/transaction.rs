@@ -45,6 +45,7 @@ pub fn watch(interpreter: &mut Interpreter, request: Request) -> Done {
     } else if interpreter.watches.bytes + bytes > limit {
         return Err(Refusal::Words("too many keys are watched; send UNWATCH"));
     }
+    interpreter.check_known(request.words(1))?;
     interpreter.watches.bytes += bytes;
     for name in request.words(1) {
         let key = interpreter.key(name);
@@ -102,8 +103,9 @@ pub fn exec(interpreter: &mut Interpreter, _: Request) -> Done {
         _ if failed => return Err(Refusal::Aborted),
         _ if cache.has_touched(&watched) => interpreter.out.null_array(),
         Some(effect) => {
-            note_reads(interpreter, &mut queued);
-            let job = cache.job(queued, effect, interpreter.space, interpreter.out.protocol);
+            note_reads(interpreter, &queued);
+            let job =
+                interpreter.front.cache.job(queued, effect, interpreter.space, interpreter.out.protocol);
             interpreter.waits.enqueue(job.into_transaction(len, watched));
         }
         None if watched.is_empty() => {
@@ -115,12 +117,12 @@ pub fn exec(interpreter: &mut Interpreter, _: Request) -> Done {
     Ok(())
 }
 
-fn note_reads(interpreter: &Interpreter, queued: &mut Requests) {
-    let Some(tracking) = &interpreter.tracking else { return };
-    let mut copy = Requests::default();
-    copy.buffer().clone_from(queued.buffer());
+fn note_reads(interpreter: &mut Interpreter, queued: &Requests) {
+    let Some(tracking) = &mut interpreter.tracking else { return };
+    let mut copy = queued.preview(usize::MAX);
     while let Ok(Some(request)) = copy.peek(&covey_resp::Limits::NONE) {
-        tracking.note(find(&request[0]).into_iter().flat_map(|command| command.reads(request)));
+        let reads = find(&request[0]).into_iter().flat_map(|command| command.reads(request));
+        tracking.note_for_job(interpreter.space, reads);
         copy.pop();
     }
 }

@@ -1,5 +1,6 @@
 //! What a connection's commands share: who the client is, its database, and the work that is under way.
 
+mod fetching;
 mod run;
 mod span;
 
@@ -18,6 +19,7 @@ use super::tracking::Tracking;
 use super::waits::Waits;
 use super::{ClientId, Front};
 use crate::budget::Use;
+use crate::cache::Error;
 use crate::cache::messages::Subscriber;
 use crate::turns::Effort;
 pub use run::Pause;
@@ -44,6 +46,8 @@ pub struct Interpreter {
     /// What is left of a transaction that is replayed.
     pub replay: Option<Requests>,
     pub effort: Effort,
+    /// What came of the fetch for the next command, if it has had one.
+    pub fetched: Option<Result<(), Error>>,
     puts: Puts,
     /// Commands that have run, and are added to the shared metric at the next pause.
     uncounted: u64,
@@ -57,6 +61,7 @@ impl Interpreter {
             memory: Memory::new(front.cache.budget().share(Use::Redis)),
             id: front.next_id(),
             loopback,
+            fetched: None,
             is_admitted: front.gate.is_open_to(loopback),
             is_closed: false,
             has_written: false,

@@ -14,7 +14,7 @@ use crate::resp::commands::{self, Command, Done, Run, Write};
 use crate::resp::memory::BUFFER;
 use crate::resp::refusal::{Refusal, quote};
 use crate::resp::tracking::Tracking;
-use crate::resp::waits::Proposal;
+use crate::resp::waits::{Answer, Proposal};
 use crate::resp::{Front, STRANGERS_LIMITS};
 
 /// How many keys of a pipeline are fetched from memory together.
@@ -31,6 +31,8 @@ pub enum Pause {
     Backlog,
     /// [`Interpreter::await_answers`] must be awaited.
     Waiting,
+    /// A hot edge must fetch its keys. [`Interpreter::run`] gives this as `Waiting`.
+    Lacking,
     /// The budget has no room for the next reply.
     Crowded,
     Closed,
@@ -97,11 +99,21 @@ impl Interpreter {
     /// Waits for the commands that other members have a say in, and replies to them.
     pub async fn await_answers(&mut self) {
         for answer in self.waits.answers(&self.front.cache).await {
+            match &answer {
+                Answer::Fetched(fetched) => self.fetched = Some(fetched.clone()),
+                Answer::Done(done) if !done.as_ref().is_ok_and(|done| done.is_from_copy) => {
+                    self.tracking.iter_mut().for_each(Tracking::read_elsewhere);
+                }
+                _ => {}
+            }
             let wrote = |version| self.tracking.iter_mut().for_each(|tracking| tracking.wrote(version));
             match answer.reply(&mut self.out, wrote) {
                 Ok(errors) => _ = self.front.traffic.errors.inc_by(errors.into()),
                 Err(refusal) => self.refuse(&refusal),
             }
+        }
+        if self.waits.is_empty() {
+            self.tracking.iter_mut().for_each(Tracking::end_jobs);
         }
     }
 
@@ -125,7 +137,14 @@ impl Interpreter {
         match self.screen(request) {
             Ok(command) => {
                 let began = self.streak.start();
-                self.execute(command, request)?;
+                match self.execute(command, request) {
+                    Ok(()) => self.fetched = None,
+                    Err(Pause::Lacking) => {
+                        self.fetch_ahead(input, limits);
+                        return Err(Pause::Waiting);
+                    }
+                    Err(pause) => return Err(pause),
+                }
                 if !is_replayed {
                     self.streak.note(command, began.map(|began| began.elapsed()), &self.front.calls);
                 }
@@ -185,8 +204,10 @@ impl Interpreter {
                 if command.is_read() { self.read(run, request)? } else { self.reply(run, request)? }
             }
         };
-        if let Err(refusal) = done {
-            self.refuse(&refusal);
+        match done {
+            Ok(()) => {}
+            Err(Refusal::Cache(Error::NotHeld)) => return self.make_up_for(command, request),
+            Err(refusal) => self.refuse(&refusal),
         }
         Ok(())
     }
@@ -261,12 +282,19 @@ impl Interpreter {
         Ok(())
     }
 
-    fn enqueue(&mut self, command: &Command, effect: Effect, request: Request) -> Result<(), Pause> {
+    pub(super) fn enqueue(
+        &mut self,
+        command: &Command,
+        effect: Effect,
+        request: Request,
+    ) -> Result<(), Pause> {
         if !self.waits.can_enqueue(request) {
             return Err(Pause::Waiting);
         }
         self.write_puts();
-        self.tracking.iter().for_each(|tracking| tracking.note(command.reads(request)));
+        self.tracking
+            .iter_mut()
+            .for_each(|tracking| tracking.note_for_job(self.space, command.reads(request)));
         self.waits.enqueue(self.job(effect, request));
         Ok(())
     }

@@ -46,18 +46,14 @@ pub fn alters_value(notice: &Notice) -> bool {
 
 impl Listener for Inbox {
     fn changed(&self, notice: &Notice) {
-        let mut pending = self.pending.lock();
-        if pending.everything || !alters_value(notice) {
-            return;
+        if alters_value(notice) {
+            let write = matches!(notice.kind, ChangeKind::Put | ChangeKind::Delete).then_some(notice.version);
+            self.push(notice.key.name, write);
         }
-        let bytes = pending.share.bytes() + size_of::<Invalidation>() + notice.key.name.len();
-        if bytes > MOST_BYTES || !pending.share.try_take(bytes) {
-            drop(pending);
-            return self.flush();
-        }
-        let write = matches!(notice.kind, ChangeKind::Put | ChangeKind::Delete).then_some(notice.version);
-        pending.invalidations.push(Invalidation { name: notice.key.name.into(), write });
-        self.bell.notify_one();
+    }
+
+    fn missed(&self) {
+        self.flush();
     }
 }
 
@@ -65,6 +61,20 @@ impl Inbox {
     pub fn new(share: Share) -> Self {
         let pending = Pending { invalidations: Vec::new(), share, everything: false };
         Self { pending: Mutex::new(pending), bell: Notify::new() }
+    }
+
+    pub fn push(&self, name: &[u8], write: Option<Version>) {
+        let mut pending = self.pending.lock();
+        if pending.everything {
+            return;
+        }
+        let bytes = pending.share.bytes() + size_of::<Invalidation>() + name.len();
+        if bytes > MOST_BYTES || !pending.share.try_take(bytes) {
+            drop(pending);
+            return self.flush();
+        }
+        pending.invalidations.push(Invalidation { name: name.into(), write });
+        self.bell.notify_one();
     }
 
     pub fn flush(&self) {

@@ -10,7 +10,7 @@ mod table;
 use std::collections::BTreeSet;
 use std::sync::{Arc, Weak};
 
-use covey_core::{Key, Space, Version};
+use covey_core::{Key, KeyBuf, Space, Version};
 use covey_resp::{Protocol, Replies};
 use parking_lot::Mutex;
 use prometheus_client::metrics::gauge::Gauge;
@@ -20,7 +20,7 @@ use super::memory::BUFFER;
 use crate::budget::{Share, Use};
 use crate::cache::Cache;
 use crate::cache::messages::Content;
-use crate::cache::watch::{Interest, Listener, Subscription};
+use crate::cache::watch::{Following, Listener, Subscription};
 use inbox::Inbox;
 use table::Table;
 
@@ -75,6 +75,7 @@ impl Tracker {
             share,
             _subscriptions: (mode != Mode::Broadcast).then(|| self.subscribe_table()),
             own: BTreeSet::new(),
+            unheld: Vec::new(),
             tracker: self.clone(),
             inbox,
             id,
@@ -88,15 +89,11 @@ impl Tracker {
 
     fn subscribe_table(&self) -> Arc<Vec<Subscription>> {
         let mut shared = self.subscriptions.lock();
-        let subscriptions =
-            shared.upgrade().unwrap_or_else(|| Arc::new(self.listen(&[], self.table.clone())));
+        let subscriptions = shared
+            .upgrade()
+            .unwrap_or_else(|| Arc::new(self.cache.listen_in_all_databases(&[], self.table.clone())));
         *shared = Arc::downgrade(&subscriptions);
         subscriptions
-    }
-
-    fn listen(&self, name: &[u8], listener: Arc<dyn Listener>) -> Vec<Subscription> {
-        let prefixes = (0..Space::DATABASES).map(|space| Key { space: Space(space), name }.to_buf());
-        prefixes.map(|prefix| self.cache.listen(Interest::Prefix(prefix), listener.clone())).collect()
     }
 }
 
@@ -109,12 +106,14 @@ pub struct Tracking {
     pub redirect: Option<ClientId>,
     /// `CLIENT CACHING` has been said of the next command.
     pub opted: bool,
-    prefixes: Vec<(Box<[u8]>, Vec<Subscription>)>,
+    prefixes: Vec<(Box<[u8]>, Following)>,
     /// Pays for the prefixes. It is not the connection's share, whose holder may not stay idle.
     share: Share,
     _subscriptions: Option<Arc<Vec<Subscription>>>,
     /// What the client has written since the last delivery.
     own: BTreeSet<Version>,
+    /// What the jobs that wait will read, and a hot edge did not hold.
+    unheld: Vec<KeyBuf>,
     tracker: Arc<Tracker>,
     inbox: Arc<Inbox>,
     id: ClientId,
@@ -139,7 +138,7 @@ impl Tracking {
             return false;
         }
         for prefix in prefixes {
-            self.prefixes.push((prefix.into(), self.tracker.listen(prefix, self.inbox.clone())));
+            self.prefixes.push((prefix.into(), self.tracker.cache.follow(prefix, false, self.inbox.clone())));
         }
         true
     }
@@ -149,6 +148,28 @@ impl Tracking {
         if let (Mode::Reads, _) | (Mode::OptIn, true) | (Mode::OptOut, false) = (self.mode, self.opted) {
             keys.for_each(|name| self.tracker.table.note(self.id, name));
         }
+    }
+
+    /// As [`Tracking::note`], for keys that may be read on another member.
+    pub fn note_for_job<'a>(&mut self, space: Space, names: impl Iterator<Item = &'a [u8]>) {
+        for key in names.map(|name| Key { space, name }) {
+            self.note([key.name].into_iter());
+            self.unheld.extend((!self.tracker.cache.knows(key)).then(|| key.to_buf()));
+        }
+    }
+
+    /// A hot edge will hear of no change to what a job has read elsewhere, so the client must not keep it.
+    pub fn read_elsewhere(&mut self) {
+        self.unheld.iter().for_each(|key| self.tracker.table.dropped(key.as_key()));
+    }
+
+    pub fn end_jobs(&mut self) {
+        self.unheld = Vec::new();
+    }
+
+    /// What has to end before every change under the prefixes is heard of.
+    pub fn onsets(&self) -> impl Iterator<Item = impl Future<Output = ()> + use<>> {
+        self.prefixes.iter().filter_map(|(_, following)| following.onset())
     }
 
     pub fn end_command(&mut self) {

@@ -6,6 +6,7 @@ use std::cmp::Reverse;
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
+use covey_core::Key;
 use parking_lot::Mutex;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
@@ -81,15 +82,24 @@ impl Table {
 
 impl Listener for Table {
     fn changed(&self, notice: &Notice) {
-        if !alters_value(notice) {
-            return;
+        if alters_value(notice) {
+            self.invalidate(notice.key.name, |inbox| inbox.changed(notice));
         }
-        let hash = xxh3_64_with_seed(notice.key.name, self.seed);
+    }
+
+    fn dropped(&self, key: Key) {
+        self.invalidate(key.name, |inbox| inbox.push(key.name, None));
+    }
+}
+
+impl Table {
+    fn invalidate(&self, name: &[u8], tell: impl Fn(&Inbox)) {
+        let hash = xxh3_64_with_seed(name, self.seed);
         let State { reads, clients, share } = &mut *self.state.lock();
         for (_, id) in reads.extract_if((hash, ClientId(0))..=(hash, ClientId(u64::MAX)), |_| true) {
             if let Some(client) = clients.get_mut(&id) {
                 client.reads = client.reads.saturating_sub(1);
-                client.inbox.changed(notice);
+                tell(&client.inbox);
             }
         }
         share.hold(reads.len() * READ_BYTES);

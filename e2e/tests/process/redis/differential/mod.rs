@@ -126,8 +126,8 @@ struct Trial {
 }
 
 impl Trial {
-    async fn start() -> Result<Self> {
-        let (servers, port) = (Server::pair(&[]).await?, Port::reserve()?);
+    async fn start(servers: [Server; 2]) -> Result<Self> {
+        let port = Port::reserve()?;
         let (directory, mut command) = (tempfile::tempdir()?, Command::new("redis-server"));
         command.args(["--bind", "127.0.0.1", "--save", "", "--port", &port.address().port().to_string()]);
         command.current_dir(&directory).stdin(Stdio::null());
@@ -173,7 +173,17 @@ impl Trial {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn random_commands_get_the_replies_of_redis() -> Result<()> {
-    let mut trial = Trial::start().await?;
+    try_random_commands(Server::pair(&[]).await?).await
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn random_commands_get_the_replies_of_redis_from_a_hot_edge() -> Result<()> {
+    try_random_commands(Server::with_hot_edge().await?).await
+}
+
+async fn try_random_commands(servers: [Server; 2]) -> Result<()> {
+    let mut trial = Trial::start(servers).await?;
     for seed in 0..SEEDS {
         let mut script = Script { random: StdRng::seed_from_u64(seed), lifetimes: 0 };
         for templates in [STRINGS, COLLECTIONS] {
@@ -186,7 +196,7 @@ async fn random_commands_get_the_replies_of_redis() -> Result<()> {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn scripts_get_the_replies_of_redis() -> Result<()> {
-    let mut trial = Trial::start().await?;
+    let mut trial = Trial::start(Server::pair(&[]).await?).await?;
     let sha = "e0e1f9fabfc9d4800c877a703b823ac0578ff8db";
     let others = [
         "SCRIPT FLUSH".into(),

@@ -88,7 +88,9 @@ impl Connections {
         let was_ahead = std::mem::replace(&mut peer.is_ahead, peer.skew > tolerance);
 
         // Digests differ while changes are under way, so only a difference between idle members counts.
-        if status.digest == digest {
+        if peer.member.hot || replica.shedding.is_some() {
+            peer.agrees = None;
+        } else if status.digest == digest {
             peer.agrees = Some(true);
         } else if (status.digest, digest) == (peer.status.digest, peer.digest_then) {
             peer.agrees = Some(false);

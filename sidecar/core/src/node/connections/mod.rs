@@ -90,6 +90,11 @@ impl Connections {
         }
     }
 
+    /// An address at which another core member may be, whatever has come of trying it before.
+    pub fn any_to_dial(&self, now: Duration, dice: &mut Dice) -> Option<SocketAddr> {
+        self.directory.all_to_dial(&self.roster, now).into_iter().min_by_key(|_| dice.roll())
+    }
+
     /// Forgets a connection, if it is known, and sets the time at which its address is dialed again.
     pub fn close(
         &mut self,

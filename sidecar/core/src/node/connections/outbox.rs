@@ -65,7 +65,8 @@ impl Outlet<'_> {
 
     pub fn park(self) {
         let was_parked = std::mem::replace(&mut self.peer.outbox.is_parked, true);
-        if !was_parked && !self.idle.contains(&self.peer.connection) {
+        // A hot edge is woken only for the changes that concern it.
+        if !was_parked && !self.peer.member.hot && !self.idle.contains(&self.peer.connection) {
             self.idle.push(self.peer.connection);
         }
     }

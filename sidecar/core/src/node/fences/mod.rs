@@ -7,11 +7,14 @@
 //! A stream leaves out what its receiver hears first hand. So an answer is *complete* only together with the
 //! answers of the members whose changes it has left out.
 
+mod spreading;
 #[cfg(test)]
 mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
+
+use spreading::Spreading;
 
 use super::ConnectionId;
 use super::cluster::Cluster;
@@ -43,14 +46,21 @@ pub struct Mandate {
 pub struct Fences {
     fence: Option<Fence>,
     paused_until: Duration,
+    pub spreading: Spreading,
 }
 
 #[derive(Debug)]
 enum Purpose {
     Announce(Mandate),
     Close(Mandate),
-    Collect { closers: BTreeSet<ConnectionId> },
-    TakeOver { from: ConnectionId },
+    Collect {
+        closers: BTreeSet<ConnectionId>,
+    },
+    TakeOver {
+        from: ConnectionId,
+    },
+    /// It raises no gate: see [`spreading`].
+    CatchUp,
 }
 
 #[derive(Debug)]
@@ -90,14 +100,18 @@ pub fn answer(
 
 impl Fences {
     pub fn is_current(&self, id: u64) -> bool {
-        self.fence.as_ref().is_some_and(|fence| fence.id == id)
+        self.fence.as_ref().is_some_and(|fence| fence.id == id) || self.spreading.awaits(id)
     }
 
-    pub fn take_fenced(&mut self, connection: ConnectionId, answer: wire::Fenced) {
-        if let Some(fence) = self.fence.as_mut().filter(|fence| fence.id == answer.id) {
-            fence.unanswered.remove(&connection);
-            fence.answers.insert(connection, answer);
+    /// Returns true if the answer concerns the gate.
+    pub fn take_fenced(&mut self, connection: ConnectionId, answer: wire::Fenced) -> bool {
+        let is_for_gate = !self.spreading.awaits(answer.id);
+        match &mut self.fence {
+            _ if !is_for_gate => self.spreading.take_fenced(connection, answer),
+            Some(fence) => fence.take(connection, answer),
+            None => {}
         }
+        is_for_gate
     }
 
     /// Goes on as far as the answers allow, and raises the gate at most once.
@@ -124,10 +138,9 @@ impl Fences {
                 }
                 Verdict::Next(stamp, purpose) => {
                     effects.extend(matches!(purpose, Purpose::Close(_)).then_some(Effect::Close(stamp)));
-                    let (id, now, unanswered, answers) =
-                        (ids.next(), cluster.now(), BTreeSet::new(), BTreeMap::new());
-                    let fence = Fence { id, stamp, purpose, began: now, asked_at: now, unanswered, answers };
-                    self.fence.insert(fence).ask(cluster, effects);
+                    self.fence
+                        .insert(Fence::new(ids.next(), stamp, purpose, cluster.now()))
+                        .ask(cluster, effects);
                 }
             }
         }
@@ -138,7 +151,8 @@ impl Fences {
 
     fn next_goal(&mut self, mandate: Option<Mandate>, cluster: &Cluster) -> Option<(Stamp, Purpose)> {
         let (gate, now) = (&cluster.replica.gate, cluster.now());
-        if !cluster.me.state.is_whole() {
+        // A hot edge has no floors.
+        if !cluster.me.state.is_whole() || cluster.replica.shedding.is_some() {
             return None;
         }
         let claims = sources(cluster).filter(|peer| cluster.is_responsive(peer));
@@ -165,6 +179,25 @@ fn sources<'a>(cluster: &Cluster<'a>) -> impl Iterator<Item = &'a Peer> + use<'a
 }
 
 impl Fence {
+    fn new(id: u64, stamp: Stamp, purpose: Purpose, now: Duration) -> Self {
+        Self {
+            id,
+            stamp,
+            purpose,
+            began: now,
+            asked_at: now,
+            unanswered: BTreeSet::new(),
+            answers: BTreeMap::new(),
+        }
+    }
+
+    fn take(&mut self, connection: ConnectionId, answer: wire::Fenced) {
+        if answer.id == self.id {
+            self.unanswered.remove(&connection);
+            self.answers.insert(connection, answer);
+        }
+    }
+
     /// Asks all that owe no answer, and names the others as silent.
     fn ask(&mut self, cluster: &Cluster, effects: &mut Effects) {
         let is_silent =
@@ -201,6 +234,7 @@ impl Fence {
             _ if self.stamp <= cluster.replica.gate.whole() || !cluster.me.state.is_whole() => {
                 Verdict::GiveUp
             }
+            Purpose::CatchUp => Verdict::GiveUp,
             Purpose::Announce(mandate) => match renewed(mandate) {
                 None => Verdict::GiveUp,
                 Some(mandate) => {

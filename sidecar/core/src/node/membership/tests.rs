@@ -68,7 +68,7 @@ fn a_joiner_prefers_a_ready_voter_and_keeps_it() {
 
 #[test]
 fn a_joiner_waits_for_the_leader_until_it_comes_or_fails_or_takes_too_long() {
-    let leader = wire::Neighbour { member: Some(voter(1)), state: wire::State::Ready.into() };
+    let leader = wire::Neighbour { member: Some(voter(1)), state: wire::State::Ready.into(), hot_edges: 0 };
     for outcome in ["comes", "fails", "takes too long"] {
         let (mut membership, mut fixture) = joiner(&[1, 2, ME]);
         let other = fixture.connect(voter(2), wire::Status { cores: Vec::new(), ..ready() });

@@ -48,7 +48,8 @@ impl Replication {
         let finds_room = batch.purpose() == Purpose::Round && !replica.config.reject_when_full;
         // A round goes shard by shard, so what it needs is at hand already.
         let is_scattered = batch.purpose() != Purpose::Round;
-        let entries = store.prefetching(&entries, |entry| is_scattered.then_some(entry.key));
+        let (all, entries) =
+            (&entries, store.prefetching(&entries, |entry| is_scattered.then_some(entry.key)));
         let (mut oversized, mut unheld, mut recent) = (Stamp(batch.oversized).min(credible), 0, 0);
         for (index, mut entry) in (0..).zip(entries.copied()) {
             let is_oversized = entry.is_live() && Shard::cost(&entry) > replica.config.largest_value();
@@ -136,6 +137,7 @@ impl Replication {
             self.recent.mark(&mut bounces, replica);
             effects.send(peer.connection, Frame::Batch(bounces));
         }
+        self.scopes.note_taken(peer.connection, all, replica, effects);
         Ok(Taken { has_stored: stored + unheld > 0, began_refusing })
     }
 

@@ -2,7 +2,7 @@
 
 use super::deltas::MissingValues;
 use super::stale_check::StaleCheck;
-use super::stream::Stream;
+use super::stream::{Manner, Stream};
 use crate::Seq;
 use crate::digest::ShardSet;
 
@@ -83,7 +83,7 @@ impl Exchange {
 
     /// No change in our log before this one has yet to be sent.
     pub fn cursor(&self) -> Option<Seq> {
-        self.stream.as_ref().map(|stream| stream.put_off.first().unwrap_or(stream.cursor()))
+        self.log_stream().map(|stream| stream.put_off.first().unwrap_or(stream.cursor()))
     }
 
     /// The position before which the peer has been given everything.
@@ -93,6 +93,11 @@ impl Exchange {
 
     /// How many changes before `head` have not been sent.
     pub fn backlog(&self, head: Seq) -> u64 {
-        self.stream.as_ref().map_or(0, |stream| head.0 - stream.cursor().0 + stream.put_off.len() as u64)
+        self.log_stream().map_or(0, |stream| head.0 - stream.cursor().0 + stream.put_off.len() as u64)
+    }
+
+    /// The stream, if it goes by the log.
+    fn log_stream(&self) -> Option<&Stream> {
+        self.stream.as_ref().filter(|stream| stream.manner != Manner::ToHotEdge)
     }
 }

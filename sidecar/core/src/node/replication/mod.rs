@@ -5,6 +5,8 @@
 mod batches;
 mod deltas;
 mod exchange;
+mod hot;
+mod hot_frames;
 mod put_off;
 mod recent;
 mod round;
@@ -20,11 +22,12 @@ use std::time::Duration;
 pub use deltas::{Admission, answer_want};
 pub use exchange::Exchange;
 use exchange::Inflow;
+use hot::{Holder, Scopes};
 use recent::Recent;
 use round::Kind;
 pub use round_frames::answer_ask;
 pub use stream::EndedStream;
-use stream::{Direct, Parties, Stream};
+use stream::{Direct, Manner, Parties, Stream};
 
 use super::by_connection::ByConnection;
 use super::cluster::OwnState;
@@ -48,6 +51,10 @@ pub struct Replication {
     recent: Recent,
     /// The highest stamp of a value that was too large for this member, and when the last such value came.
     oversized: Option<(Stamp, Duration)>,
+    /// One for each stream to a hot edge.
+    scopes: Scopes,
+    /// Present on a hot edge.
+    holder: Option<Holder>,
 }
 
 impl Replication {
@@ -82,12 +89,15 @@ impl Replication {
         self.exchanges.insert(connection, Exchange::resuming(resume));
     }
 
-    pub fn remove(&mut self, connection: ConnectionId) -> Option<EndedStream> {
+    pub fn remove(&mut self, connection: ConnectionId, replica: &mut Replica) -> Option<EndedStream> {
+        self.scopes.remove(connection, replica);
+        self.holder.iter_mut().for_each(|holder| holder.stream_ended(connection));
         self.exchanges.remove(connection)?.stream.map(Stream::end)
     }
 
     /// Follows the status that a peer has just sent.
-    pub fn note_status(&mut self, peer: &Peer) {
+    pub fn note_status(&mut self, peer: &Peer, replica: &Replica) {
+        self.holder.iter_mut().for_each(|holder| holder.note_status(peer, replica));
         let Some(exchange) = self.exchanges.get_mut(peer.connection) else { return };
         if peer.is_ahead {
             exchange.inflow = Inflow::Refused;
@@ -109,14 +119,15 @@ impl Replication {
         &mut self,
         roster: &Roster,
         me: OwnState,
-        replica: &Replica,
+        replica: &mut Replica,
         dice: &mut Dice,
     ) -> Vec<(ConnectionId, EndedStream)> {
-        let (config, repair_at, mut ended) = (&replica.config, next_repair(replica, dice), Vec::new());
+        let (id, is_in_mesh) = (replica.config.id, me.is_in_mesh(&replica.config));
+        let (repair_at, mut ended) = (next_repair(replica, dice), Vec::new());
         self.direct.clear();
         for (peer, exchange) in roster.iter().zip(self.exchanges.values_mut()) {
             let is_upstream = me.upstream == Some(peer.connection);
-            let by_right = peer.follows(config.id) || (me.is_in_mesh(config) && peer.is_whole_voter());
+            let by_right = peer.follows(id) || (is_in_mesh && peer.is_whole_voter());
             if !(is_upstream || by_right) && exchange.is_synced() {
                 exchange.inflow = Inflow::Partial;
             }
@@ -125,12 +136,28 @@ impl Replication {
             }
             // A joiner first takes what its upstream has, and then has little left to offer. One that is too
             // full for that may be full of stale values, which go only when they are offered and bounced.
-            if by_right || (is_upstream && (me.state.is_whole() || exchange.inflow != Inflow::Partial)) {
-                exchange
-                    .stream
-                    .get_or_insert_with(|| Stream::new(replica, exchange.resume.take(), repair_at));
-            } else if let Some(stream) = exchange.stream.take() {
-                ended.push((peer.connection, stream.end()));
+            let may_offer =
+                me.state.is_whole() || exchange.inflow != Inflow::Partial || self.holder.is_some();
+            let is_due = by_right || (is_upstream && may_offer);
+            match exchange.stream.take_if(|_| !is_due) {
+                None if is_due && exchange.stream.is_none() => {
+                    let manner = if let Some(holder) = &mut self.holder {
+                        holder.stream_began(peer, replica);
+                        Manner::FromHotEdge
+                    } else if peer.member.hot {
+                        self.scopes.add(peer, replica);
+                        Manner::ToHotEdge
+                    } else {
+                        Manner::Whole
+                    };
+                    exchange.stream = Some(Stream::new(replica, manner, exchange.resume.take(), repair_at));
+                }
+                Some(stream) => {
+                    self.scopes.remove(peer.connection, replica);
+                    self.holder.iter_mut().for_each(|holder| holder.stream_ended(peer.connection));
+                    ended.push((peer.connection, stream.end()));
+                }
+                None => {}
             }
         }
         for (peer, exchange) in roster.iter().zip(self.exchanges.values_mut()) {
@@ -155,6 +182,13 @@ impl Replication {
         if let Some(changes) = stream.recover_from_overflow(replica) {
             effects.push(Effect::Discarded(peer.connection, changes));
             effects.event(Event::Overflowed { peer: peer.member.name.clone(), changes });
+        }
+        if stream.manner == Manner::ToHotEdge {
+            self.scopes.sort_changes(replica, effects);
+            return stream.poll_scope(self.scopes.get_mut(peer.connection)?, replica, me.is_verified);
+        } else if let Some(frame) = self.holder.as_mut().and_then(|holder| holder.poll(stream, replica, ids))
+        {
+            return Some(frame);
         }
         let mut frame = stream.poll(replica, &parties(peer, me, &self.direct), ids);
         if let Some(Frame::Batch(batch)) = &mut frame
@@ -228,7 +262,10 @@ impl Replication {
     }
 
     pub fn want_deep_rounds(&mut self, effects: &mut Effects) {
-        self.want_rounds(Kind::Deep, effects);
+        // Nobody follows a hot edge.
+        if self.holder.is_none() {
+            self.want_rounds(Kind::Deep, effects);
+        }
     }
 
     pub fn repair_now(&mut self, effects: &mut Effects) {

@@ -56,6 +56,9 @@ impl Replication {
         replica: &mut Replica,
         effects: &mut Effects,
     ) {
+        if self.holder.is_some() {
+            return self.end_check(peer.connection, end, state, replica, effects);
+        }
         let Some(exchange) = self.exchanges.get_mut(peer.connection) else { return };
         let credible = replica.latest_credible();
         if !peer.member.read_only

@@ -8,6 +8,7 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
+use super::hot::Scope;
 use super::put_off::PutOff;
 use super::round::{Kind, Round};
 use crate::node::numbers::Ids;
@@ -77,6 +78,20 @@ pub(super) struct Stream {
     /// The first round waits for the cursor to get here, and then finds little to do.
     replay_until: Seq,
     pub repair_at: Duration,
+
+    pub manner: Manner,
+    /// A check is under way, which stands for a deep round.
+    is_checking: bool,
+    has_told_clock: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Manner {
+    Whole,
+    /// Its [`Scope`] stands for the log and the rounds.
+    ToHotEdge,
+    /// It has no rounds.
+    FromHotEdge,
 }
 
 /// What is left of a stream that has stopped.
@@ -92,7 +107,7 @@ fn message_bytes(frame: &Body) -> usize {
 }
 
 impl Stream {
-    pub fn new(replica: &Replica, resume: Option<Seq>, repair_at: Duration) -> Self {
+    pub fn new(replica: &Replica, manner: Manner, resume: Option<Seq>, repair_at: Duration) -> Self {
         let cursor = resume.filter(|cursor| replica.can_resume(*cursor)).unwrap_or(replica.head());
         Self {
             cursor,
@@ -107,9 +122,12 @@ impl Stream {
             batch_at: Duration::ZERO,
             round_goes_first: false,
             round: None,
-            wanted: Some(Kind::Deep),
+            wanted: (manner == Manner::Whole).then_some(Kind::Deep),
             replay_until: replica.head(),
             repair_at,
+            manner,
+            is_checking: manner != Manner::Whole,
+            has_told_clock: false,
         }
     }
 
@@ -118,7 +136,20 @@ impl Stream {
     }
 
     pub fn want(&mut self, kind: Kind) {
-        self.wanted = self.wanted.max(Some(kind));
+        if self.manner != Manner::ToHotEdge {
+            self.wanted = self.wanted.max(Some(kind));
+        }
+    }
+
+    /// On a hot edge: whether a check must begin, in place of a deep round.
+    pub fn take_deep_want(&mut self) -> bool {
+        let is_wanted = self.wanted.take() == Some(Kind::Deep);
+        self.is_checking |= is_wanted;
+        is_wanted
+    }
+
+    pub fn end_check(&mut self) {
+        self.is_checking = false;
     }
 
     /// Makes up for a member's changes that were left out, and leaves out no more until then.
@@ -138,7 +169,7 @@ impl Stream {
     }
 
     pub fn is_gapless(&self) -> bool {
-        !self.is_in_deep_round() && self.wanted != Some(Kind::Deep)
+        !self.is_in_deep_round() && self.wanted != Some(Kind::Deep) && !self.is_checking
     }
 
     fn is_in_deep_round(&self) -> bool {
@@ -147,7 +178,9 @@ impl Stream {
 
     /// Whether a joiner could become Ready without being given a change that is made now.
     pub fn is_past_transfer(&self) -> bool {
-        self.is_gapless() || self.round.as_ref().is_some_and(|round| round.draining().is_some())
+        self.manner == Manner::ToHotEdge
+            || self.is_gapless()
+            || self.round.as_ref().is_some_and(|round| round.draining().is_some())
     }
 
     pub fn finish_round(&mut self, id: u64) -> Option<Round> {
@@ -188,7 +221,7 @@ impl Stream {
 
     /// If the cursor has fallen off the log, leaves the unsent changes to a deep round and returns their number.
     pub fn recover_from_overflow(&mut self, replica: &mut Replica) -> Option<u64> {
-        if replica.can_resume(self.cursor) {
+        if replica.can_resume(self.cursor) || self.manner == Manner::ToHotEdge {
             return None;
         }
         let unsent = replica.head().0 - self.cursor.0;
@@ -210,6 +243,20 @@ impl Stream {
             .or_else(|| self.poll_log(replica, parties))
             .or_else(|| self.poll_round(replica, parties, ids))
             .or_else(|| self.poll_barrier())
+    }
+
+    /// As [`Self::poll`], for a hot edge.
+    pub fn poll_scope(&mut self, scope: &mut Scope, replica: &Replica, is_whole: bool) -> Option<Body> {
+        (self.covered, self.is_checking) = (scope.covered(replica.head()), !scope.is_checked());
+        let Some((_, next)) =
+            self.barriers.front().filter(|(at, _)| *at <= self.covered && !self.is_checking)
+        else {
+            return scope.poll(replica, is_whole);
+        };
+        let needs_clock = !matches!(next, Body::Published(_)) && !self.has_told_clock;
+        let clock = needs_clock.then(|| scope.tell_clock(replica)).flatten();
+        self.has_told_clock = clock.is_some();
+        clock.or_else(|| self.poll_barrier())
     }
 
     /// What the next key that was put off holds now.
@@ -242,7 +289,8 @@ impl Stream {
 
     fn poll_round(&mut self, replica: &Replica, parties: &Parties, ids: &mut Ids) -> Option<Body> {
         let Some(round) = &mut self.round else {
-            let kind = self.wanted.take_if(|_| self.cursor >= self.replay_until)?;
+            let kind =
+                self.wanted.take_if(|_| self.cursor >= self.replay_until && self.manner == Manner::Whole)?;
             if kind == Kind::Deep {
                 self.skipped.clear();
             }

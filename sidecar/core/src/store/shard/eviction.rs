@@ -2,6 +2,7 @@
 
 use super::Shard;
 use crate::store::arena::{Bookmark, Place};
+use crate::store::heat::Heat;
 use crate::store::record;
 use crate::store::standing::Standing;
 use crate::{Packer, Stamp};
@@ -26,6 +27,16 @@ impl Shard {
         let record = self.record(place);
         let left = record.heat().chances().checked_sub(u8::from(!record.is_rewritten()));
         left.map(|chances| self.requeue(place, now, chances)).is_some()
+    }
+
+    /// Sends a live record to the back of the line, at no cost to it.
+    pub fn pass_over(&mut self, place: Place, now: Stamp) {
+        self.requeue(place, now, self.record(place).heat().chances());
+    }
+
+    /// The read for which a record was fetched earns it nothing, or every record would have a second chance.
+    pub fn note_fetched(&mut self, place: Place, epoch: u8) {
+        self.arenas.of_mut(true).set_heat(place, Heat::new_in(epoch));
     }
 
     /// Notes a read of a live record.

@@ -51,11 +51,19 @@ pub(crate) struct Shard {
     arenas: Arenas,
     values: Values,
     live: usize,
-    counts: [usize; Space::DATABASES as usize],
+    /// The live records of the databases, and then of the first internal spaces.
+    counts: [usize; 2 * Space::DATABASES as usize],
     index: Option<Index>,
     index_supply: Supply,
     index_idle: u32,
     pub(super) hints: Hints,
+}
+
+fn counter(space: Space) -> Option<usize> {
+    match space.0.checked_sub(Space::INTERNAL.0) {
+        Some(internal) => Some(usize::from(Space::DATABASES + internal)),
+        None => (space.0 < Space::DATABASES).then_some(space.0.into()),
+    }
 }
 
 impl Shard {
@@ -183,7 +191,7 @@ impl Shard {
 
     fn tally(&mut self, space: Space, change: isize) {
         self.live = self.live.wrapping_add_signed(change);
-        if let Some(count) = self.counts.get_mut(usize::from(space.0)) {
+        if let Some(count) = counter(space).and_then(|index| self.counts.get_mut(index)) {
             *count = count.wrapping_add_signed(change);
         }
     }

@@ -1,9 +1,9 @@
 //! A shard's live records in key order. The index is built on first use, and dropped when it has long been idle.
 
-use super::Shard;
-use crate::Key;
+use super::{Shard, counter};
 use crate::store::arena::{Bookmark, Place};
 use crate::store::index::{self, Index};
+use crate::{Key, Space};
 
 /// Keeping the index slows writes, so it is dropped after this many sweeps without a scan.
 const INDEX_PATIENCE: u32 = 6000;
@@ -26,7 +26,9 @@ impl Shard {
 
     /// The live records under a prefix.
     pub fn under(&mut self, prefix: Key) -> Vec<Place> {
-        if prefix.name.is_empty() {
+        if self.counted(prefix.space) == Some(0) {
+            return Vec::new();
+        } else if prefix.name.is_empty() && self.index.is_none() {
             let all = self.scan(true, Bookmark::default());
             return all
                 .filter(|(_, record)| record.key().space == prefix.space)
@@ -38,9 +40,13 @@ impl Shard {
         places.take_while(|place| self.record(*place).key().starts_with(prefix)).collect()
     }
 
+    fn counted(&self, space: Space) -> Option<usize> {
+        self.counts.get(counter(space)?).copied()
+    }
+
     pub(in crate::store) fn count(&mut self, prefix: Key) -> usize {
-        if let (Some(count), []) = (self.counts.get(usize::from(prefix.space.0)), prefix.name) {
-            return *count;
+        if let (Some(count), []) = (self.counted(prefix.space), prefix.name) {
+            return count;
         }
         self.ensure_index();
         let arena = self.arenas.of(true);

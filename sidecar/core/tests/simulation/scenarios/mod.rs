@@ -5,6 +5,7 @@ mod decisions;
 mod edits;
 mod floors;
 mod forgetting;
+mod hot_edges;
 mod joining;
 mod large_values;
 mod memory;
