@@ -47,6 +47,22 @@ const MUTATIONS: &[Mutation] = &[
         scenario: "ten_times_the_limit",
         breaks: "guarantee 2",
     },
+    Mutation {
+        rule: "a hot edge drops only what has spread",
+        file: "src/replica/shedding.rs",
+        code: "Some(self.log.widen(record.marks().seq)) < spread",
+        replacement: "true",
+        scenario: "what_only_the_lost_core_member_had",
+        breaks: "it is absent",
+    },
+    Mutation {
+        rule: "a hot edge's new upstream catches up",
+        file: "src/node/replication/hot/holder.rs",
+        code: "if is_informed {",
+        replacement: "if true {",
+        scenario: "a_dropped_key_is_not_fetched",
+        breaks: "guarantees 1 and 3",
+    },
 ];
 
 fn source() -> &'static Path {

@@ -92,8 +92,8 @@ impl Replica {
             Ok(entry) => entry,
             Err(Kept::Ahead) if self.config.read_only || held.is_some_and(|held| is_withheld(&held)) => {
                 // It cannot offer this version, and must not go back from it.
-                if held.is_some_and(|held| held.is_live() || is_withheld(&held)) {
-                    self.withhold(key, true, origin);
+                if let Some(held) = held.filter(|held| held.is_live() || is_withheld(held)) {
+                    self.withhold(held, true, origin);
                 }
                 return Kept::Unchanged;
             }
@@ -103,7 +103,9 @@ impl Replica {
             if is_pinned {
                 self.store.set_has_all_pinned(false);
             }
-            self.withhold(key, false, origin);
+            // A withheld version gives way to its value, which a dead one must not.
+            let remembered = held.filter(|held| held.is_live() || is_withheld(held)).unwrap_or(entry);
+            self.withhold(remembered, false, origin);
             return Kept::Refused;
         }
         // Nothing has changed for a reader who could not read the key before.
@@ -183,15 +185,14 @@ impl Replica {
         self.memory.measure(hash.leaf().shard(), &shard);
     }
 
-    /// Gives up a key's value and remembers its version. The key `is_missing` from then on, or else unknown.
-    fn withhold(&mut self, key: Key, is_missing: bool, origin: Origin) {
+    /// Replaces a key's record with just this version. The key `is_missing` from then on, or else unknown.
+    fn withhold(&mut self, Entry { key, version, .. }: Entry, is_missing: bool, origin: Origin) {
         let (store, Spot { shard, hash }) = (self.store.clone(), self.store.spot(key));
         let mut shard = store.shard(shard);
         let Some(place) = shard.find(hash, key) else { return };
-        let held = shard.entry(place).outline(key);
-        if !is_withheld(&held) || shard.record(place).marks().vouched != is_missing {
+        if !is_withheld(&shard.entry(place)) || shard.record(place).marks().vouched != is_missing {
             self.observer.iter_mut().for_each(|observer| observer.dropped(key));
-            let entry = held.killed(Cause::Withheld);
+            let entry = Entry { key, version, body: Body::Dead(Cause::Withheld) };
             self.install(&mut shard, KeyHash::of(key), Some(place), entry, Some(origin), is_missing);
         }
     }

@@ -248,6 +248,21 @@ pub fn frames_of_protocol2() -> Vec<Frame> {
         Frame::Fragment(wire::Fragment { lane: 1, total: 3, offset: 2, bytes: Bytes::from_static(b"b") }),
         Frame::FragmentTaken(wire::FragmentTaken {}),
         Frame::NameTaken(wire::NameTaken { address: "a".into(), is_certain: true }),
+        Frame::Status(wire::Status {
+            cores: vec![wire::Neighbour { member: Some(wire::Member { hot: true, ..Default::default() }), state: 0, hot_edges: 3 }],
+            epoch: 1,
+            hot_edges: 2,
+            ..Default::default()
+        }),
+        Frame::Scope(wire::Scope { prefixes: vec!["a".into()], spaces: "b".into(), rechecks: 1 }),
+        Frame::Fetch(wire::Fetch { id: 1, held: Some(Default::default()), ends_check: true }),
+        Frame::Told(wire::Told { batch: Some(Default::default()), fetch: 1, ends_fetch: true, latest: 2 }),
+        Frame::Holdings(wire::Holdings { words: vec![1] }),
+        Frame::Recheck(wire::Recheck { count: 1 }),
+        Frame::CatchUp(wire::CatchUp { id: 1 }),
+        Frame::Spread(wire::Spread { id: 1 }),
+        Frame::CaughtUp(wire::CaughtUp { id: 1, voters: vec![2] }),
+        Frame::Errand(wire::Errand { message: "a".into() }),
     ]
 }
 

@@ -38,6 +38,11 @@ pub fn is_withheld(node: &Node, key: &str) -> bool {
 }
 
 impl World {
+    /// What a hot edge has dropped is known only for as long as a majority keeps its state and its clocks.
+    pub fn can_trust_the_cores(&self) -> bool {
+        self.lost_majority_at.is_none() && self.wrong_clock.is_none()
+    }
+
     fn serves_reads(&self, id: Id) -> bool {
         self.state(id) == Some(State::Ready) && !self.members[id].frozen
     }
@@ -114,11 +119,14 @@ impl World {
             (None, Some(before)) if !before.dead && self.ledger.is_known(key, before.version) => {
                 let is_lost = self.ledger.keys[key].range(before..).any(|(_, fact)| fact.lost);
                 if let Err(fault) = self.ledger.judge(key, None, before) {
-                    assert!(is_lost || !self.process(id).witness.trusts_the_cores, "{fault}, on m{id}");
+                    assert!(is_lost || !self.can_trust_the_cores(), "{fault}, on m{id}");
                 }
             }
             (None, _) => {}
         }
+        let is_final = |entry: &Entry| matches!(entry.body, Body::Dead(Cause::Deleted | Cause::Evicted));
+        let died = self.node(id).with_entry(Key::new(key.as_bytes()), |entry| entry.filter(is_final).map(|it| it.version));
+        died.into_iter().for_each(|version| self.process(id).witness.saw(key, Mark { version, dead: true }));
         Ok(())
     }
 
@@ -148,14 +156,13 @@ impl World {
             self.ledger.keys.keys().filter(|key| !key.starts_with("filler/")).cloned().collect();
         let first = self.dice.below(keys.len().max(1));
         for key in keys.iter().cycle().skip(first).take(keys.len().min(12)) {
-            let mut attempts = 0;
+            let deadline = self.now + Duration::from_mins(1);
+            self.read_and_wait(id, vec![key.clone()]);
+            // There may be no room until a check has ended and more has spread.
             while !knows(&self.process(id).node, key) {
-                assert!(attempts < 100, "m{id} cannot read {key} though nothing is wrong");
+                assert!(self.now < deadline, "m{id} cannot read {key} though nothing is wrong");
+                self.run_for(Duration::from_millis(50));
                 self.read_and_wait(id, vec![key.clone()]);
-                attempts += 1;
-                if attempts > 1 && !knows(&self.process(id).node, key) {
-                    self.run_for(Duration::from_millis(50));
-                }
             }
         }
     }

@@ -207,11 +207,11 @@ impl World {
 
     /// Does what the node asks for, and checks what it has done.
     pub fn react(&mut self, id: Id) {
+        let trusts_the_cores = self.can_trust_the_cores();
         let Some(process) = &mut self.members[id].process else { return };
         let events: Vec<_> = std::iter::from_fn(|| process.node.next_event()).collect();
         let joining = process.node.state() == State::Joining;
-        // What a hot edge has dropped is known only for as long as a majority keeps its state.
-        process.witness.trusts_the_cores = self.lost_majority_at.is_none() && self.wrong_clock.is_none();
+        process.witness.trusts_the_cores = trusts_the_cores;
         process.witness.check(id, &mut self.ledger, joining, events.contains(&Event::ClockReset));
         self.check_bounds(id);
         for event in events {

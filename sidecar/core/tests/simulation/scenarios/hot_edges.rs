@@ -118,6 +118,29 @@ fn an_edge_that_is_cut_off_keeps_its_writes_and_learns_what_it_has_missed() {
 }
 
 #[test]
+fn a_delete_stays_when_the_next_value_finds_no_room() {
+    following_a(
+        HotEdge,
+        &[
+            Read(D, "key"),
+            Cut(A, B),
+            Cut(A, C),
+            Delete(A, "key"),
+            Wait(100),
+            Read(D, "key"),
+            Displace(D),
+            PutLarge(A, "key", 4000, Ack::Local),
+            Wait(100),
+            Expect(Unknown(D, "key")),
+            FailOver(D),
+            Wait(2 * SECOND),
+            Read(D, "key"),
+            Expect(Absent(D, "key")),
+        ],
+    );
+}
+
+#[test]
 fn edges_return_to_a_core_member_that_was_away() {
     let cluster = Cluster::of(&[[Core; 3].as_slice(), &[HotEdge; 30]].concat());
     let has_its_share = Shows(A, |_, gauges| (2 + 7..=2 + 13).contains(&gauges.peers));
