@@ -24,7 +24,7 @@ const MEASURING: &str = "BENCHMARK_MEASURING";
 /// Measures Covey beside Redis, Valkey, nginx and memcached. COVEY_BIN names a binary to use instead of a new build.
 #[derive(Debug, Parser)]
 struct Options {
-    /// Run only these groups. Without any, all run but ten-million
+    /// Run only these groups. Without any, all run but hot-fleet and ten-million
     #[arg(value_parser = clap::builder::PossibleValuesParser::new(GROUPS.iter().map(|group| group.name)))]
     groups: Vec<String>,
     /// Put the figures in their rows of docs/performance.md

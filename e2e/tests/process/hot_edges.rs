@@ -260,3 +260,29 @@ async fn an_edge_whose_pinned_keys_do_not_fit_says_so_and_is_not_ready() -> Resu
     assert!(!edge.is_ready().await?);
     Ok(())
 }
+
+#[tokio::test]
+async fn no_request_fails_while_the_core_members_are_replaced_in_turn() -> Result<()> {
+    let ([mut a, mut b, mut c, edge], _mesh) = launch(&[]).await?;
+    a.put("held?ack=all", "v").await?;
+    let traffic = async {
+        for number in 0.. {
+            edge.put(&format!("own/{number}"), "mine").await?;
+            assert_eq!(edge.get("held").await?.as_deref(), Some("v"));
+            assert_eq!(edge.get(&format!("none/{number}")).await?, None);
+            assert_eq!(edge.count("own/").await?, number + 1);
+        }
+        anyhow::Ok(())
+    };
+    let roll = async {
+        for core in [&mut a, &mut b, &mut c] {
+            core.restart().await?;
+        }
+        let puts = edge.stat("puts").await?;
+        edge.stat_is("puts", |now| now > puts + 1).await
+    };
+    tokio::select! {
+        failed = traffic => failed,
+        rolled = roll => rolled,
+    }
+}

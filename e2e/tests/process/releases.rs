@@ -214,3 +214,19 @@ async fn a_full_released_cache_fits_this_build_and_each_opens_the_file_of_the_ot
     }
     Ok(())
 }
+
+#[tokio::test]
+#[ignore = "builds the last release"]
+async fn a_hot_edge_says_that_the_release_cannot_serve_it_and_starts_after_the_upgrade() -> Result<()> {
+    let (released, mut core, mut edge) =
+        (in_release("bin/covey")?, Member::new("core")?, Member::new("edge")?);
+    core.with_disk().program(Some(&released)).start().await?;
+    core.put("key", "v").await?;
+    edge.flags(crate::hot_edges::HOT).seeds(&[core.peer_address()]).spawn()?;
+    edge.logs("upgrade the older of the two").await?;
+    assert!(!edge.is_ready().await?);
+
+    core.program(None).restart().await?;
+    edge.ready().await?;
+    edge.sees("key", Some("v")).await
+}

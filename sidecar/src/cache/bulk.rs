@@ -17,12 +17,13 @@ impl Cache {
     /// `done` runs under the node's lock.
     pub fn put_each<'a>(
         &self,
-        puts: impl Iterator<Item = (Key<'a>, Put<'a>)>,
+        puts: impl Iterator<Item = (Key<'a>, Put<'a>)> + Clone,
         mut done: impl FnMut(Result<Version, Error>),
     ) {
         let (mut written, tally) = (0, &self.0.tally);
         self.0.hub.write(|entries| {
             let open = self.check_writable().and_then(|()| check_ready(entries));
+            entries.prepare_to_write(puts.clone().map(|(key, _)| key));
             for (key, put) in puts {
                 done(open.clone().and_then(|()| self.check_entry(key, &put)).and_then(|()| {
                     let deadline = self.deadline(put.expiry, entries.time());

@@ -102,14 +102,35 @@ impl Cache {
         }
     }
 
-    pub fn errand(&self, topic: Topic, question: &[u8]) -> Errand {
+    pub(super) fn errand(&self, topic: Topic, question: &[u8]) -> Errand {
         self.0.hub.errand([topic as u8].chain(question).copy_to_bytes(1 + question.len()))
+    }
+
+    /// The first piece of an errand that may be repeated. It is, if the core member goes before it answers.
+    pub async fn ask_upstream(&self, topic: Topic, question: &[u8]) -> Result<(Bytes, Errand), Error> {
+        let began = Instant::now();
+        loop {
+            let mut errand = self.errand(topic, question);
+            match errand.next().await {
+                Ok(Some(piece)) => return Ok((piece, errand)),
+                _ => self.pause_before_repeat(began).await?,
+            }
+        }
+    }
+
+    pub(super) async fn pause_before_repeat(&self, began: Instant) -> Result<(), Error> {
+        self.check_ready()?;
+        if began.elapsed() >= self.0.hub.config.ack_timeout || self.0.hub.is_cut_off() {
+            return Err(Error::CutOff);
+        }
+        tokio::time::sleep(10 * PAUSE).await;
+        Ok(())
     }
 
     /// How many keys a database has on the core member.
     pub async fn size_upstream(&self, space: Space) -> Result<u64, Error> {
-        let size = self.errand(Topic::Size, &[space.0]).next().await?;
-        size.and_then(|mut size| size.try_get_u64_le().ok()).ok_or(Error::CutOff)
+        let (mut size, _) = self.ask_upstream(Topic::Size, &[space.0]).await?;
+        size.try_get_u64_le().map_err(|_| Error::Unsupported)
     }
 
     fn size_for_edge(&self, question: &[u8]) -> Result<Bytes, Unanswered> {

@@ -6,7 +6,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::body::Body;
+use axum::Router;
+use axum::body::{Body, HttpBody, to_bytes};
 use axum::response::Response;
 use bytes::Bytes;
 use futures::stream::{self, Stream, StreamExt, TryStreamExt};
@@ -35,7 +36,7 @@ struct Question {
     last_event: Option<Bytes>,
 }
 
-/// The first piece. The others are the body.
+/// The first piece. Any others are the body.
 #[derive(Clone, PartialEq, Message)]
 struct Head {
     #[prost(uint32, tag = "1")]
@@ -43,29 +44,40 @@ struct Head {
     /// Names and values in turn.
     #[prost(bytes = "bytes", repeated, tag = "2")]
     headers: Vec<Bytes>,
+    /// All of it, if it is short.
+    #[prost(bytes = "bytes", optional, tag = "3")]
+    body: Option<Bytes>,
 }
 
-/// The core member's response, with a body that has yet to be read from the errand.
-async fn ask(cache: &Cache, uri: &Uri, last_event: Option<Bytes>) -> Result<(Response<()>, Errand), Error> {
+/// The core member's response, with its body unless that has yet to be read from the errand.
+async fn ask(
+    cache: &Cache,
+    uri: &Uri,
+    last_event: Option<Bytes>,
+) -> Result<(Response<Option<Bytes>>, Errand), Error> {
     cache.check_ready()?;
     let target = uri.path_and_query().map(ToString::to_string).unwrap_or_default();
-    let mut errand = cache.errand(Topic::Http, &Question { target, last_event }.encode_to_vec());
-    let head = errand.next().await?.and_then(|head| Head::decode(head).ok()).ok_or(Error::CutOff)?;
-    let mut response = Response::new(());
-    *response.status_mut() = StatusCode::from_u16(head.status as u16).map_err(|_| Error::CutOff)?;
+    let (head, errand) =
+        cache.ask_upstream(Topic::Http, &Question { target, last_event }.encode_to_vec()).await?;
+    let head = Head::decode(head).map_err(|_| Error::Unsupported)?;
+    let mut response = Response::new(head.body);
+    *response.status_mut() = StatusCode::from_u16(head.status as u16).map_err(|_| Error::Unsupported)?;
     let header =
         |pair: &[Bytes]| HeaderName::from_bytes(&pair[0]).ok().zip(HeaderValue::from_bytes(&pair[1]).ok());
     response.headers_mut().extend(head.headers.chunks_exact(2).filter_map(header));
     Ok((response, errand))
 }
 
-fn body_of(errand: Errand) -> impl Stream<Item = Result<Bytes, Error>> {
-    stream::try_unfold(errand, async |mut errand| Ok(errand.next().await?.map(|piece| (piece, errand))))
+fn with_body(response: Response<Option<Bytes>>, errand: Errand) -> Response {
+    let pieces = stream::try_unfold(errand, async |mut errand| {
+        Ok::<_, Error>(errand.next().await?.map(|piece| (piece, errand)))
+    });
+    response.map(|body| body.map_or_else(|| Body::from_stream(pieces), Body::from))
 }
 
 pub async fn pass(api: &Api, uri: &Uri) -> Result<Response, Problem> {
     let (response, errand) = ask(&api.cache, uri, None).await?;
-    Ok(response.map(|()| Body::from_stream(body_of(errand))))
+    Ok(with_body(response, errand))
 }
 
 /// The events of a watch, or the core member's refusal. The watch goes on through the next core member, where it
@@ -77,7 +89,7 @@ pub async fn watch(
 ) -> Result<Result<impl Stream<Item = Vec<u8>> + use<>, Response>, Problem> {
     let (response, errand) = ask(&api.cache, &uri, last_event.map(Bytes::copy_from_slice)).await?;
     if response.status() != StatusCode::OK {
-        return Ok(Err(response.map(|()| Body::from_stream(body_of(errand)))));
+        return Ok(Err(with_body(response, errand)));
     }
     let events = stream::unfold((api.cache.clone(), uri, errand), async |(cache, uri, mut errand)| {
         loop {
@@ -99,34 +111,33 @@ pub async fn watch(
 impl Front {
     /// Answers the requests that hot edges pass on. They have admitted the caller, and are members.
     pub fn relay(&self) -> impl Fn(Bytes) -> Pieces + use<> {
-        let router = self.router.clone();
-        move |question| {
-            let router = router.clone();
-            let pieces = async move {
-                let Question { target, last_event } = Question::decode(question).map_err(|_| Unanswered)?;
-                let request =
-                    last_event.iter().fold(Request::get(target), |it, id| it.header(LAST_EVENT, &id[..]));
-                let request = request.body(Body::empty()).ok().filter(|it| ROUTES.contains(&it.uri().path()));
-                let request = request.ok_or(Unanswered)?;
-                let most = if request.uri().path() == WATCH { usize::MAX } else { PIECE };
-                let Ok(response) = router.oneshot(request).await;
-                let pairs =
-                    response.headers().iter().flat_map(|(name, value)| [name.as_ref(), value.as_bytes()]);
-                let headers = pairs.map(Bytes::copy_from_slice).collect();
-                let head = Head { status: response.status().as_u16().into(), headers }.encode_to_vec();
-                let split = move |mut chunk: Bytes| {
-                    let next = move || (!chunk.is_empty()).then(|| Ok(chunk.split_to(chunk.len().min(most))));
-                    stream::iter(std::iter::from_fn(next))
-                };
-                let body = response
-                    .into_body()
-                    .into_data_stream()
-                    .map_err(|_| Unanswered)
-                    .map_ok(split)
-                    .try_flatten();
-                Ok(stream::iter([Ok(head.into())]).chain(body))
-            };
-            stream::once(pieces).try_flatten().boxed()
-        }
+        let (router, cache) = (self.router.clone(), self.api.cache.clone());
+        move |question| stream::once(answer(router.clone(), cache.clone(), question)).try_flatten().boxed()
     }
+}
+
+async fn answer(router: Router, cache: Cache, question: Bytes) -> Result<Pieces, Unanswered> {
+    let Question { target, last_event } = Question::decode(question).map_err(|_| Unanswered)?;
+    let request = last_event.iter().fold(Request::get(target), |it, id| it.header(LAST_EVENT, &id[..]));
+    let request = request.body(Body::empty()).ok().filter(|it| ROUTES.contains(&it.uri().path()));
+    let request = request.ok_or(Unanswered)?;
+    let most = if request.uri().path() == WATCH { usize::MAX } else { PIECE };
+    let Ok(response) = router.oneshot(request).await;
+    // The edge is about to have another core member, and asks that.
+    cache.check_ready().map_err(|_| Unanswered)?;
+
+    let (parts, body) = response.into_parts();
+    let pairs = parts.headers.iter().flat_map(|(name, value)| [name.as_ref(), value.as_bytes()]);
+    let headers = pairs.map(Bytes::copy_from_slice).collect();
+    let mut head = Head { status: parts.status.as_u16().into(), headers, body: None };
+    if body.size_hint().upper().is_some_and(|len| len <= PIECE as u64) {
+        head.body = Some(to_bytes(body, PIECE).await.map_err(|_| Unanswered)?);
+        return Ok(stream::iter([Ok(head.encode_to_vec().into())]).boxed());
+    }
+    let split = move |mut chunk: Bytes| {
+        let next = move || (!chunk.is_empty()).then(|| Ok(chunk.split_to(chunk.len().min(most))));
+        stream::iter(std::iter::from_fn(next))
+    };
+    let body = body.into_data_stream().map_err(|_| Unanswered).map_ok(split).try_flatten();
+    Ok(stream::iter([Ok(head.encode_to_vec().into())]).chain(body).boxed())
 }

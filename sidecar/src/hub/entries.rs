@@ -39,6 +39,11 @@ impl Entries<'_> {
         self.0.with_entry(key, f)
     }
 
+    /// See [`Node::prepare_to_write`].
+    pub fn prepare_to_write<'k>(&self, keys: impl Iterator<Item = Key<'k>>) {
+        self.0.prepare_to_write(keys);
+    }
+
     /// See [`Node::write`].
     pub fn write(&mut self, key: Key, body: Body) -> Option<Version> {
         self.0.write(key, body)

@@ -111,6 +111,11 @@ impl Hub {
         Errand { hub: self.clone(), question: Some(question), name: None }
     }
 
+    /// See [`Node::is_cut_off`].
+    pub fn is_cut_off(&self) -> bool {
+        self.with(|node| node.is_cut_off())
+    }
+
     /// The errands that hot edges send from now on.
     pub fn commissions(&self) -> mpsc::UnboundedReceiver<Commission> {
         let (sender, commissions) = mpsc::unbounded_channel();
@@ -141,7 +146,7 @@ impl Errand {
         let step = loop {
             match tokio::time::timeout(VIGIL, &mut piece).await {
                 Ok(step) => break step.map_err(|_| Unanswered)?,
-                Err(_) if self.hub.with(|node| node.is_cut_off()) => return Err(Unanswered),
+                Err(_) if self.hub.is_cut_off() => return Err(Unanswered),
                 Err(_) => {}
             }
         };

@@ -37,7 +37,7 @@ impl Puts {
         self.puts.is_empty()
     }
 
-    pub fn iter(&self, space: Space) -> impl Iterator<Item = (Key<'_>, Put<'_>)> {
+    pub fn iter(&self, space: Space) -> impl Iterator<Item = (Key<'_>, Put<'_>)> + Clone {
         let mut rest = self.bytes.as_slice();
         self.puts.iter().map(move |&(key_len, value_len, expiry)| {
             let entry;

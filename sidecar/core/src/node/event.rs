@@ -107,7 +107,9 @@ pub enum Loss {
     OtherCluster(String),
     #[error("it has the name {0:?} too; give each member its own --name")]
     SameName(String),
-    #[error("it speaks protocol versions {0} to {1}, which this release does not")]
+    #[error(
+        "it speaks protocol versions {0} to {1}, which this member does not; upgrade the older of the two"
+    )]
     OtherProtocol(u32, u32),
     #[error("it has left")]
     Left,

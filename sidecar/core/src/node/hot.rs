@@ -102,7 +102,6 @@ impl Node {
             && peer.is_voter()
             && peer.state() == State::Ready
             && !peer.is_ahead
-            && !peer.is_protocol1()
             && is_worth_a_move(upstream.status.hot_edges, peer.status.hot_edges)
         {
             self.close(upstream.connection, Loss::Unneeded);

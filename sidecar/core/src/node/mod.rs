@@ -88,6 +88,7 @@ pub use report::{Gauges, MemberReport, Report};
 
 use transport::Announced;
 
+use crate::digest::KeyHash;
 use crate::replica::{Replica, Strain};
 use crate::{Body, Config, Entry, Key, Millis, Now, Observer, Stamp, Store, Version};
 
@@ -217,6 +218,11 @@ impl Node {
         self.written_at = version.map_or(self.written_at, |version| version.stamp);
         self.wrote();
         version
+    }
+
+    /// Makes writes of these keys quicker, if they follow soon.
+    pub fn prepare_to_write<'k>(&self, keys: impl Iterator<Item = Key<'k>>) {
+        keys.for_each(|key| self.replica.digest.prefetch(KeyHash::of(key)));
     }
 
     /// As [`Node::write`], under a version just above `base`. So the change replaces that version, and loses

@@ -47,3 +47,8 @@ pub fn witnesses(cluster: &Cluster) -> usize {
     let witnesses = cluster.peers().filter(|(_, peer, _)| peer.is_protocol1() && peer.is_whole_voter());
     witnesses.filter(|(.., exchange)| exchange.is_verified()).count()
 }
+
+/// A member of protocol 1 could not serve a hot edge.
+pub fn oldest_protocol(replica: &Replica) -> u32 {
+    if replica.shedding.is_some() { 2 } else { crate::OLDEST_PROTOCOL }
+}

@@ -7,8 +7,8 @@ use super::connections::{Ended, Greeting, Overdue};
 use super::decisions::Standing;
 use super::membership::Population;
 use super::replication::Exchange;
-use super::{ConnectionId, Event, Loss, Node, State};
-use crate::{OLDEST_PROTOCOL, PROTOCOL, Stamp, wire};
+use super::{ConnectionId, Event, Loss, Node, State, protocol1};
+use crate::{PROTOCOL, Stamp, wire};
 
 /// What peers are told at once when it changes, and not only in the next heartbeat.
 #[derive(Debug, PartialEq)]
@@ -212,7 +212,7 @@ impl Node {
     fn hello(&self, connection: ConnectionId) -> wire::Hello {
         wire::Hello {
             protocol: PROTOCOL,
-            oldest_protocol: OLDEST_PROTOCOL,
+            oldest_protocol: protocol1::oldest_protocol(&self.replica),
             cluster: self.replica.config.cluster.clone(),
             member: Some(self.member()),
             attempt: connection.0,

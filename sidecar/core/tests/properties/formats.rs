@@ -249,7 +249,11 @@ pub fn frames_of_protocol2() -> Vec<Frame> {
         Frame::FragmentTaken(wire::FragmentTaken {}),
         Frame::NameTaken(wire::NameTaken { address: "a".into(), is_certain: true }),
         Frame::Status(wire::Status {
-            cores: vec![wire::Neighbour { member: Some(wire::Member { hot: true, ..Default::default() }), state: 0, hot_edges: 3 }],
+            cores: vec![wire::Neighbour {
+                member: Some(wire::Member { hot: true, ..Default::default() }),
+                state: 0,
+                hot_edges: 3,
+            }],
             epoch: 1,
             hot_edges: 2,
             ..Default::default()

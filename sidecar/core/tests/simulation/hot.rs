@@ -125,7 +125,9 @@ impl World {
             (None, _) => {}
         }
         let is_final = |entry: &Entry| matches!(entry.body, Body::Dead(Cause::Deleted | Cause::Evicted));
-        let died = self.node(id).with_entry(Key::new(key.as_bytes()), |entry| entry.filter(is_final).map(|it| it.version));
+        let died = self
+            .node(id)
+            .with_entry(Key::new(key.as_bytes()), |entry| entry.filter(is_final).map(|it| it.version));
         died.into_iter().for_each(|version| self.process(id).witness.saw(key, Mark { version, dead: true }));
         Ok(())
     }

@@ -4,6 +4,7 @@ use bytes::Bytes;
 use covey_commands::{Effect, Resource};
 use futures::stream::{self, StreamExt};
 use prost::Message;
+use tokio::time::Instant;
 
 use super::{Done, Failure, Job, wire};
 use crate::cache::hot::{Pieces, Topic};
@@ -46,14 +47,22 @@ fn failures() -> [Failure; 7] {
 impl Cache {
     pub(super) async fn run_upstream(&self, job: &Job) -> Result<Done, Failure> {
         let effect = EFFECTS.iter().position(|effect| *effect == job.effect).unwrap_or_default() as u32;
-        let mut errand = self.errand(Topic::Job, &wire::encode(&Question { job: job.wire.clone(), effect }));
-        match errand.next().await.ok().flatten().and_then(|piece| wire::decode(&piece)) {
-            Some(Answer { done: Some(done), .. }) => Ok(Done { is_from_copy: false, ..done }),
-            Some(Answer { failure, .. }) => {
-                Err(failures().into_iter().nth(failure as usize).unwrap_or(Error::Unsupported.into()))
+        let (question, began) = (wire::encode(&Question { job: job.wire.clone(), effect }), Instant::now());
+        loop {
+            let mut errand = self.errand(Topic::Job, &question);
+            match errand.next().await.ok().flatten().and_then(|piece| wire::decode(&piece)) {
+                Some(Answer { done: Some(done), .. }) => return Ok(Done { is_from_copy: false, ..done }),
+                Some(Answer { failure: failure @ 1.., .. }) => {
+                    return Err(failures()
+                        .into_iter()
+                        .nth(failure as usize)
+                        .unwrap_or(Error::Unsupported.into()));
+                }
+                None if errand.was_sent() && job.effect > Effect::Reads => {
+                    return Err(Error::Undecided.into());
+                }
+                _ => self.pause_before_repeat(began).await?,
             }
-            None if errand.was_sent() && job.effect > Effect::Reads => Err(Error::Undecided.into()),
-            None => Err(Error::CutOff.into()),
         }
     }
 

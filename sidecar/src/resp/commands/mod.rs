@@ -144,14 +144,9 @@ pub fn all() -> &'static [Command] {
 
 #[inline]
 pub fn find(name: &[u8]) -> Option<&'static Command> {
-    static NAMES: LazyLock<(&Command, Names<&Command>)> =
-        LazyLock::new(|| (&COMMANDS[0], Names::new(COMMANDS.iter().map(|command| (command.name, command)))));
-    let (most_frequent, all) = &*NAMES;
-    if name.eq_ignore_ascii_case(most_frequent.name.as_bytes()) {
-        Some(most_frequent)
-    } else {
-        all.find(name).copied()
-    }
+    static NAMES: LazyLock<Names<&Command>> =
+        LazyLock::new(|| Names::new(COMMANDS.iter().map(|command| (command.name, command))));
+    NAMES.find(name).copied()
 }
 
 static SHORTCUTS: &[(&str, Run)] = &[

@@ -11,7 +11,7 @@ use covey_resp::{Protocol, Replies, Requests};
 use futures::future::select;
 
 use super::calls::Streak;
-use super::commands::{Identity, Transaction, Watches};
+use super::commands::{self, Command, Identity, Transaction, Watches};
 use super::memory::Memory;
 use super::puts::Puts;
 use super::refusal::Refusal;
@@ -52,6 +52,8 @@ pub struct Interpreter {
     /// Commands that have run, and are added to the shared metric at the next pause.
     uncounted: u64,
     streak: Streak,
+    /// Clients repeat a command, and one comparison is quicker than a search.
+    last_command: &'static Command,
 }
 
 impl Interpreter {
@@ -62,6 +64,7 @@ impl Interpreter {
             id: front.next_id(),
             loopback,
             fetched: None,
+            last_command: &commands::all()[0],
             is_admitted: front.gate.is_open_to(loopback),
             is_closed: false,
             has_written: false,

@@ -136,6 +136,7 @@ impl Interpreter {
         };
         match self.screen(request) {
             Ok(command) => {
+                self.last_command = command;
                 let began = self.streak.start();
                 match self.execute(command, request) {
                     Ok(()) => self.fetched = None,
@@ -169,7 +170,8 @@ impl Interpreter {
     }
 
     fn screen(&self, request: Request) -> Result<&'static Command, Refusal> {
-        match commands::find(&request[0]) {
+        let is_repeated = request[0].eq_ignore_ascii_case(self.last_command.name.as_bytes());
+        match if is_repeated { Some(self.last_command) } else { commands::find(&request[0]) } {
             None => Err(Refusal::Unknown(quote(&request[0]))),
             Some(command) if !command.takes(request.count()) => Err(Refusal::Arity(command.name.into())),
             Some(command) if !self.is_admitted && !command.is_open() => Err(Refusal::Unauthenticated),

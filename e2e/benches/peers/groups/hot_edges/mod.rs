@@ -16,10 +16,11 @@ const SMALL_EDGE: &[&str] = &["--role=edge", "--copy=hot", "--max-memory=16Mi"];
 /// A cache of this many keys fits an edge of 32Mi.
 const FEW_KEYS: usize = 100_000;
 
-pub async fn run(report: &mut Report) -> Result<()> {
+pub use fleet::run as fleet;
+
+pub async fn single(report: &mut Report) -> Result<()> {
     single::before_a_large_cache(report).await?;
-    single::beside_a_full_edge(report).await?;
-    fleet::run(report).await
+    single::beside_a_full_edge(report).await
 }
 
 /// Reads these keys in pipelines, and requires a value for each.

@@ -11,11 +11,12 @@ use super::names::{self, Claim};
 use super::outbox::Outbox;
 use super::{Connections, Peer, Who};
 use crate::node::event::Events;
+use crate::node::protocol1;
 use crate::node::queue::Queue;
 use crate::node::{ConnectionId, Event, Loss, Outgoing};
 use crate::replica::Replica;
 use crate::wire::frame::Body as Frame;
-use crate::{Config, OLDEST_PROTOCOL, PROTOCOL, wire};
+use crate::{Config, PROTOCOL, wire};
 
 const LONGEST_NAME: usize = 253;
 
@@ -94,7 +95,7 @@ impl Connections {
             return Ok(None);
         };
         let (config, now) = (&replica.config, replica.clock.uptime());
-        if hello.oldest_protocol > PROTOCOL || hello.protocol < OLDEST_PROTOCOL {
+        if hello.oldest_protocol > PROTOCOL || hello.protocol < protocol1::oldest_protocol(replica) {
             return self.dismiss(connection, Loss::OtherProtocol(hello.oldest_protocol, hello.protocol));
         }
         let (claim, started) = (Claim::of(&hello), names::started(&hello));

@@ -144,8 +144,7 @@ impl Membership {
     /// A joiner follows the leader. With no leader, joiners gather around the smallest name among them.
     pub fn choose_upstream(&mut self, cluster: &Cluster) {
         let config = cluster.config;
-        let can_serve = |peer: &Peer| !peer.is_protocol1() || cluster.replica.shedding.is_none();
-        let is_usable = |peer: &Peer| peer.is_voter() && !peer.is_ahead && can_serve(peer);
+        let is_usable = |peer: &Peer| peer.is_voter() && !peer.is_ahead;
         if cluster.me.is_in_mesh(config) {
             self.upstream = None;
         } else if !cluster.upstream().is_some_and(|(peer, _)| is_usable(peer) && peer.state().is_whole()) {

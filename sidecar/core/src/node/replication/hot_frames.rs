@@ -97,10 +97,9 @@ impl Replication {
             (Frame::Holdings(holdings), None) => self.scopes.take_holdings(connection, &holdings)?,
             (Frame::Fetch(fetch), None) => self.scopes.take_fetch(connection, fetch, replica, effects)?,
             (Frame::Recheck(recheck), Some(holder)) => {
-                if holder.take_recheck(connection, recheck) {
-                    self.stream(connection).into_iter().for_each(|stream| stream.want(Kind::Deep));
-                    effects.push(Effect::Wake(connection));
-                }
+                holder.take_recheck(connection, recheck);
+                self.stream(connection).into_iter().for_each(|stream| stream.want(Kind::Deep));
+                effects.push(Effect::Wake(connection));
             }
             (Frame::CaughtUp(answer), Some(holder)) => {
                 holder.take_caught_up(connection, answer, replica);

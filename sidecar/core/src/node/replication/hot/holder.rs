@@ -204,8 +204,8 @@ impl Holder {
         }
     }
 
-    pub fn take_recheck(&mut self, connection: ConnectionId, recheck: wire::Recheck) -> bool {
-        self.upstream(connection).map(|upstream| upstream.rechecks = recheck.count).is_some()
+    pub fn take_recheck(&mut self, connection: ConnectionId, recheck: wire::Recheck) {
+        self.upstream(connection).into_iter().for_each(|upstream| upstream.rechecks = recheck.count);
     }
 
     /// Says whether all pinned keys have found room. `None` if the End is that of a check which was given up.
