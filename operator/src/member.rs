@@ -284,6 +284,8 @@ pub mod tests {
             Some(if name == link_file::VARIABLE { file.path().into() } else { value.into() })
         };
         let words = container["args"].as_array().into_iter().flatten().filter_map(Value::as_str);
+        // A file that a template names is not here.
+        let words = words.filter(|word| !word.starts_with("--config"));
         let flags = Flags::augment_args(Command::new("serve")).no_binary_name(true).get_matches_from(words);
         Flags::from_arg_matches(&flags).unwrap().load_all_with(variable).unwrap()
     }

@@ -45,7 +45,7 @@ spec:
     name: v1alpha1
     schema:
       openAPIV3Schema:
-        description: A cache of which every member holds a full copy.
+        description: A cache that is replicated into the pods that use it.
         properties:
           spec:
             default: {}
@@ -86,6 +86,43 @@ spec:
                 x-kubernetes-validations:
                 - message: must be a duration above zero with a unit, such as 250ms, 30s, 1h30m or 7d
                   rule: self.matches('^([0-9]+([.][0-9]+)?(us|ms|s|m|h|d))+$') && self.matches('[1-9]')
+              edges:
+                default:
+                  copy: Full
+                  maxMemory: 32Mi
+                description: What the members of injected pods hold. A change reaches a pod when it is next created.
+                properties:
+                  copy:
+                    default: Full
+                    description: Full holds every key. Hot holds what the pod has read lately, and fetches the rest from a core member.
+                    enum:
+                    - Full
+                    - Hot
+                    type: string
+                  maxMemory:
+                    default: 32Mi
+                    description: The most that a hot edge holds. Its container's memory request and limit follow from it.
+                    maxLength: 32
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a size above zero, such as 256Mi, 1.5Gi or 2G
+                      rule: self.matches('^[0-9]+([.][0-9]+)?(Ki|Mi|Gi|Ti|k|K|M|G|T)?B?$') && self.matches('[1-9]')
+                  pinPrefixes:
+                    description: A hot edge holds every key that starts with one of these, and does so before its pod starts.
+                    items:
+                      maxLength: 256
+                      minLength: 1
+                      type: string
+                    maxItems: 64
+                    type: array
+                    x-kubernetes-validations:
+                    - message: a prefix cannot hold a comma; give each its own item, as in [flags/, config/]
+                      rule: self.all(prefix, !prefix.contains(','))
+                type: object
+                x-kubernetes-validations:
+                - fieldPath: .maxMemory
+                  message: must be at least 1Mi; did you leave out the unit?
+                  rule: '!has(self.maxMemory) || !isQuantity(self.maxMemory) || !quantity(self.maxMemory).isLessThan(quantity(''1Mi''))'
               feedService:
                 default:
                   type: ClusterIP
@@ -170,7 +207,7 @@ spec:
                   rule: self.matches('^([0-9]+([.][0-9]+)?(us|ms|s|m|h|d))+$') && self.matches('[1-9]')
               maxMemory:
                 default: 256Mi
-                description: The most that each member holds. The container's memory request and limit follow from it.
+                description: The size of the cache, and so of each full copy. The container's memory request and limit follow from it.
                 maxLength: 32
                 type: string
                 x-kubernetes-validations:
@@ -548,6 +585,10 @@ spec:
                 format: int64
                 nullable: true
                 type: integer
+              hotEdgesSupported:
+                description: Whether the members' image has hot edges. Unset until a member of that image has answered.
+                nullable: true
+                type: boolean
               leader:
                 description: The member that fills new members.
                 nullable: true

@@ -70,13 +70,18 @@ impl Cache {
     /// The state is checked under the node's lock, so no write can slip in behind a hand-over.
     pub(super) fn change<R>(&self, write: impl FnOnce(&mut Entries) -> Option<R>) -> Result<R, Error> {
         self.check_writable()?;
-        self.0.hub.write(|entries| {
-            check_ready(entries)?;
-            write(entries).ok_or_else(|| {
-                self.0.tally.rejected.fetch_add(1, Relaxed);
-                Error::Full
+        self.0
+            .hub
+            .write(|entries| {
+                check_ready(entries)?;
+                write(entries).ok_or(Error::Full)
             })
-        })
+            .inspect_err(|refusal| {
+                self.0
+                    .tally
+                    .rejected
+                    .fetch_add((*refusal == Error::Full && !self.will_have_room(refusal)).into(), Relaxed);
+            })
     }
 
     pub(super) fn check_writable(&self) -> Result<(), Error> {

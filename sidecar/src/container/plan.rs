@@ -3,7 +3,7 @@
 //! What is cheapest to lose goes first. Buffers give way before the store, since a refused request can be
 //! sent again, while an eviction takes a key from every member.
 
-use covey_config::{AllSettings, PROGRAM_MEMORY};
+use covey_config::{AllSettings, CopyKind, PROGRAM_MEMORY};
 
 use super::cgroup::Level;
 use crate::budget::Held;
@@ -32,7 +32,11 @@ pub struct Planner {
 impl Planner {
     pub fn new(settings: &AllSettings) -> Self {
         // It serves the largest value, and does not grow with the cache.
-        let reserve = settings.buffer_memory().min(6 * settings.max_value_size.max(8 << 20));
+        let most = match settings.copy {
+            CopyKind::Full => settings.buffer_memory(),
+            CopyKind::Hot => settings.assured_buffer_memory() / 10 * 9,
+        };
+        let reserve = most.min(6 * settings.max_value_size.max(8 << 20));
         Self { max_memory: settings.max_memory as usize, reserve: reserve as usize }
     }
 
@@ -70,7 +74,7 @@ impl Planner {
 
 #[cfg(test)]
 mod tests {
-    use covey_config::{CopyKind, Settings};
+    use covey_config::Settings;
 
     use super::*;
 

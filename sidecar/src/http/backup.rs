@@ -145,7 +145,8 @@ fn load(cache: &Cache, upload: &mut Upload, tally: &mut Tally) -> Result<(), Pro
         if cache.is_pressed() {
             Handle::current().block_on(cache.room());
         }
-        cache.put(Key { space: entry.space, name: &entry.key }, put).map_err(|error| {
+        let key = Key { space: entry.space, name: &entry.key };
+        Handle::current().block_on(cache.put_in_turn(key, put)).map_err(|error| {
             Problem::from(error).explain(|cause| format!("line {}: {cause}", reader.line()))
         })?;
         tally.imported += 1;

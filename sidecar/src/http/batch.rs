@@ -160,10 +160,10 @@ impl Results {
                     }
                 }
             },
-            Action::Put { value, content_type, expiry } => cache.put(
-                key,
-                Put { value: &value, content_type: content_type.as_deref().map(str::as_bytes), expiry },
-            )?,
+            Action::Put { value, content_type, expiry } => {
+                let content_type = content_type.as_deref().map(str::as_bytes);
+                cache.put_in_turn(key, Put { value: &value, content_type, expiry }).await?
+            }
             Action::Delete => cache.delete(key)?.version,
         };
         self.show(204, version, None, cache.is_down(key, version));

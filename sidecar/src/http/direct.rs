@@ -138,6 +138,7 @@ impl<'a> Plain<'a> {
                     answer: Box::pin(confirm(cache.clone(), version, ack)),
                 });
             }
+            Err(refusal) if cache.will_have_room(&refusal) => return None,
             // This refusal has been counted, and would be counted again if hyper repeated the write.
             written @ (Ok(_) | Err(Error::Full)) => written,
             Err(_) => return None,

@@ -241,7 +241,7 @@ async fn put(
         let write = Atomic::put(put).when(conditions);
         Box::pin(atomic::decide(api, key, write, Terms { lease, session, ack })).await?.1
     } else {
-        let version = api.cache.put(key, put)?;
+        let version = api.cache.put_in_turn(key, put).await?;
         drop(value);
         session.map(|session| api.cache.attach(&session, key, version)).transpose()?;
         api.after_write(ack, Some(version.stamp)).await?;

@@ -56,8 +56,9 @@ pub enum Answer {
     Decided(Result<Outcome, Error>, Shape),
     Reply(Result<Reply, Error>),
     Done(Result<Done, Failure>),
-    /// It has no reply of its own.
+    /// These have no reply of their own. The command is run again.
     Fetched(Result<(), Error>),
+    Room,
 }
 
 #[derive(Default)]
@@ -151,6 +152,12 @@ impl Waits {
         }));
     }
 
+    pub fn room(&mut self, cache: &Cache) {
+        let cache = cache.clone();
+        self.sealed = true;
+        self.answers.push(Box::pin(async move { (cache.room().await, Answer::Room).1 }));
+    }
+
     /// It may leave some jobs, so that long replies can be sent before more are made.
     pub async fn answers(&mut self, cache: &Cache) -> Vec<Answer> {
         if self.has_jobs() {
@@ -188,7 +195,7 @@ impl Answer {
         let (outcome, shape) = match self {
             Self::Decided(Ok(outcome), shape) => (outcome, shape),
             Self::Decided(Err(error), shape) => return Err(reword(error, shape)),
-            Self::Fetched(_) => return Ok(0),
+            Self::Fetched(_) | Self::Room => return Ok(0),
             Self::Reply(reply) => {
                 reply?.encode(out);
                 return Ok(0);

@@ -87,3 +87,22 @@ async fn broadcasts_and_keyspace_events_cover_keys_that_are_not_held() -> Result
         .play("GET unread => -MASTERDOWN …\nDBSIZE => -MASTERDOWN …\nSET plain 1 => +OK\nDEL unread => :0")
         .await
 }
+
+#[tokio::test]
+async fn writers_who_outrun_the_edge_wait_and_are_not_refused() -> Result<()> {
+    let [core, edge] = Server::with_hot_edge().await?;
+    let write = async |client: usize| {
+        let (mut connection, large) = (edge.connect().await?, "v".repeat(200_000));
+        for number in 0..3 {
+            connection.play(&format!("SET redis/{client}/{number} {large} => +OK")).await?;
+            edge.member.put(&format!("http/{client}/{number}"), &large).await?;
+        }
+        let small =
+            Vec::from_iter((0..2000).map(|number| format!("SET small/{client}/{number} {}", &large[..100])));
+        assert!(connection.pipeline(&small).await?.iter().all(|reply| reply.to_string() == "+OK"));
+        anyhow::Ok(())
+    };
+    futures::future::try_join_all((0..16).map(write)).await?;
+    assert_eq!(edge.member.stat("rejected").await?, 0);
+    core.gives("DBSIZE", &format!(":{}", 16 * 2006)).await
+}

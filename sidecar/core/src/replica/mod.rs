@@ -267,12 +267,14 @@ impl Replica {
             tap.push(key, None, seq, origin);
         }
         let store = self.store.clone();
-        for mut shard in (0..SHARDS).map(|shard| store.shard(shard)) {
+        for (index, mut shard) in (0..SHARDS).map(|index| (index, store.shard(index))) {
             for place in shard.under(key) {
                 if shard.record(place).version() < version {
                     self.erase(&mut shard, place, version);
                 }
             }
+            // It may have built the index.
+            self.memory.measure(index, &shard);
         }
     }
 

@@ -124,6 +124,8 @@ impl Replica {
             let older = shard.under(prefix.key).into_iter().map(|place| shard.record(place));
             let keys: Vec<_> =
                 older.filter(|record| record.version() < version).map(|it| it.key().to_buf()).collect();
+            // It may have built the index.
+            self.memory.measure(index, &shard);
             drop(shard);
             for key in keys {
                 let entry = Entry { key: key.as_key(), version, body: Body::Dead(Cause::Deleted) };
@@ -203,6 +205,7 @@ impl Replica {
         let fits = self.make_space(&entry) || self.record_of(entry.key).is_some_and(shrinks);
         if fits {
             self.admit(entry, |replica| replica.merge(entry, Origin::Here, true));
+            self.drop_indexes(self.limit(false));
         }
         fits
     }

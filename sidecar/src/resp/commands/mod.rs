@@ -92,6 +92,10 @@ impl Command {
         matches!(self.kind, Kind::Reads(_))
     }
 
+    pub fn is_write(&self) -> bool {
+        matches!(self.kind, Kind::Writes(_))
+    }
+
     /// Whether it waits for `EXEC` in a transaction.
     pub fn is_queued(&self) -> bool {
         !matches!(self.name, "exec" | "discard" | "multi" | "watch" | "quit" | "reset")

@@ -55,6 +55,7 @@ pub fn mset(interpreter: &mut Interpreter, request: Request) -> Done {
         Err(error) => failure = Some(error),
     });
     versions.into_iter().for_each(|version| interpreter.wrote(version));
+    interpreter.has_written = true;
     failure.map_or(Ok(()), Err)?;
     interpreter.out.ok();
     Ok(())

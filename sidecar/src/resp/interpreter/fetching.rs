@@ -52,6 +52,14 @@ impl Interpreter {
         keys.extend(needed.filter(|key| !self.front.cache.knows(*key)).map(|key| key.to_buf()));
     }
 
+    /// The command is run again when the edge's earlier writes have spread.
+    #[cold]
+    pub(super) fn await_room(&mut self) -> Result<(), Pause> {
+        self.catch_up()?;
+        self.waits.room(&self.front.cache);
+        Err(Pause::Waiting)
+    }
+
     /// Replies with `OK` once the core member has begun to pass changes on.
     pub fn confirm_after(&mut self, onsets: Vec<impl Future<Output = ()> + Send + 'static>) {
         if onsets.is_empty() {

@@ -115,6 +115,7 @@ impl Interpreter {
     /// Notes a write of this client's, of which `NOLOOP` says nothing.
     pub fn wrote(&mut self, version: Version) {
         self.tracking.iter_mut().for_each(|tracking| tracking.wrote(version));
+        self.has_written = true;
     }
 
     /// Whether the client takes whatever it reads for a message.

@@ -188,6 +188,10 @@ impl Interpreter {
                 self.catch_up()?;
                 commands::queue(self, command, request)
             }
+            // A write that has been queued, or has begun, can no longer wait.
+            _ if command.is_write() && self.front.cache.will_have_room(&Error::Full) => {
+                return self.await_room();
+            }
             Run::Job(shared) => return self.enqueue(command, shared.effect_of(request), request),
             Run::Query(shared) => {
                 self.catch_up()?;
@@ -259,7 +263,11 @@ impl Interpreter {
         self.catch_up()?;
         if !self.puts.push(name, value, expiry) {
             let written = self.front.cache.put(self.key(name), Put { value, content_type: None, expiry });
+            if written.as_ref().is_err_and(|refusal| self.front.cache.will_have_room(refusal)) {
+                return self.await_room();
+            }
             confirm(written, &self.front, &mut self.out, &mut self.tracking);
+            self.has_written = true;
         }
         Ok(())
     }
@@ -317,7 +325,7 @@ impl Interpreter {
     }
 
     /// Sees to it that every earlier command has its reply.
-    fn catch_up(&mut self) -> Result<(), Pause> {
+    pub(super) fn catch_up(&mut self) -> Result<(), Pause> {
         self.write_puts();
         if self.waits.is_empty() { Ok(()) } else { Err(Pause::Waiting) }
     }
