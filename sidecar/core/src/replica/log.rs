@@ -79,6 +79,10 @@ impl Log {
         self.capacity * size_of::<Slot>()
     }
 
+    pub fn capacity(&self) -> usize {
+        self.capacity
+    }
+
     /// Grows to suit a cache of so many bytes.
     pub fn suit(&mut self, used: usize) {
         let wanted = (used / BYTES_FOR_A_SLOT).next_power_of_two().min(self.longest);

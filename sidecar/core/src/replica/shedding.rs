@@ -75,9 +75,10 @@ impl Replica {
         dead.collect::<Vec<_>>().iter().for_each(|prefix| self.prefixes.remove(prefix.as_key()));
     }
 
-    /// The upstream has lacked a record, perhaps one that had spread before the core members lost it.
-    pub fn doubt_spread(&mut self) {
-        if let Some(shedding) = &mut self.shedding {
+    /// The upstream lacks this key's record. If that had spread, the core members have lost what they had.
+    pub fn note_lacking(&mut self, key: Key) {
+        let logged_at = self.logged_at(key);
+        if let Some(shedding) = self.shedding.as_mut().filter(|it| logged_at < Some(it.spread.position)) {
             (shedding.spread.position, shedding.is_short) = (Seq(0), true);
             shedding.stored += 1;
         }
@@ -85,17 +86,22 @@ impl Replica {
 
     /// Whether so much has yet to spread that it is worth asking for.
     pub fn needs_spreading(&self) -> bool {
-        self.shedding.as_ref().is_some_and(|shedding| {
-            let unspread = shedding.stored - shedding.spread.stored;
-            unspread > self.limit(false) / 32 || (unspread > 0 && shedding.is_short)
-        })
+        self.has_unspread(32)
     }
 
-    /// Whether writers should wait until more has spread.
+    /// Whether writers should wait until more has spread, or they would fill the memory or the log.
+    #[inline]
     pub fn outruns_spreading(&self) -> bool {
-        self.shedding.as_ref().is_some_and(|shedding| {
-            shedding.stored - shedding.spread.stored
-                > if shedding.is_short { 0 } else { self.limit(false) / 2 }
+        self.has_unspread(2)
+    }
+
+    /// Whether that is more than one of so many parts, or anything at all while room is short.
+    #[inline]
+    fn has_unspread(&self, parts: usize) -> bool {
+        self.shedding.as_ref().is_some_and(|Shedding { stored, spread, is_short, .. }| {
+            let (bytes, changes) = (stored - spread.stored, (self.head().0 - spread.position.0) as usize);
+            bytes > self.limit(false) / parts
+                || (bytes > 0 && (*is_short || changes > self.log.capacity() / parts.min(8)))
         })
     }
 

@@ -264,6 +264,7 @@ impl Holder {
                 Kept::Stored if !is_wanted => replica.counters.replicated += 1,
                 // Otherwise it is a write that is on its way.
                 Kept::Ahead if told.fetch != 0 => {
+                    replica.note_lacking(entry.key);
                     replica.with_entry(entry.key, |held| held.into_iter().for_each(|held| offers.push(held)));
                 }
                 Kept::Refused => {
@@ -277,7 +278,6 @@ impl Holder {
         }
         if !offers.is_empty() {
             upstream.spread = None;
-            replica.doubt_spread();
             effects.send(peer.connection, Frame::Batch(offers.finish()));
         }
         if told.ends_fetch {
