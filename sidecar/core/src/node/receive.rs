@@ -195,13 +195,7 @@ impl Node {
                 if let Some(flush) =
                     self.replication.admit_flush(connection, flush, &mut self.ids, &mut self.effects)
                 {
-                    self.acknowledgements.take_flush(
-                        connection,
-                        flush,
-                        cluster!(self),
-                        &mut self.ids,
-                        &mut self.effects,
-                    );
+                    self.take_flush(connection, flush);
                 }
             }
             Frame::Spread(question) if !exchange.is_refused() => {
@@ -243,16 +237,14 @@ impl Node {
         Ok(())
     }
 
+    fn take_flush(&mut self, connection: ConnectionId, flush: wire::Flush) {
+        self.acknowledgements.take_flush(connection, flush, cluster!(self), &mut self.ids, &mut self.effects);
+    }
+
     fn take_hot(&mut self, connection: ConnectionId, frame: Frame) -> Result<(), Loss> {
         let Some(peer) = self.connections.roster().get(connection) else { return Ok(()) };
         if let Some(flush) = self.replication.take_hot(peer, frame, &mut self.replica, &mut self.effects)? {
-            self.acknowledgements.take_flush(
-                connection,
-                flush,
-                cluster!(self),
-                &mut self.ids,
-                &mut self.effects,
-            );
+            self.take_flush(connection, flush);
         }
         Ok(())
     }
