@@ -29,6 +29,14 @@ impl Replica {
     pub fn tell(&self, key: Key, holds: Option<&Entry>, out: &mut Packer) {
         self.with_entry(key, |entry| {
             let told = self.as_told(key, entry);
+            let floor = self.as_told(key, None);
+            // A delete may have outlasted a later one, which only the floor remembers.
+            if matches!(told.body, Body::Dead(Cause::Deleted | Cause::Evicted))
+                && told.version.stamp < floor.version.stamp
+                && holds.is_none_or(|held| held.version > told.version)
+            {
+                out.push(floor);
+            }
             if !holds.is_some_and(|held| is_alike(held, &told)) {
                 out.push(told);
             }
@@ -91,9 +99,15 @@ impl Replica {
             Ok(_) if held.is_none() && !is_wanted && !is_pinned => return Kept::Unchanged,
             Ok(entry) => entry,
             Err(Kept::Ahead) if self.config.read_only || held.is_some_and(|held| is_withheld(&held)) => {
-                // It cannot offer this version, and must not go back from it.
-                if let Some(held) = held.filter(|held| held.is_live() || is_withheld(held)) {
-                    self.withhold(held, true, origin);
+                // It cannot offer this version, and must not go back from it. Nor can it have a write confirmed.
+                if let Some(held) = held {
+                    let is_final = matches!(held.body, Body::Dead(Cause::Deleted | Cause::Evicted));
+                    self.gate.note_burial(held.version.stamp);
+                    self.withhold(
+                        Entry { version: held.version.plus(is_final.into()), ..held },
+                        true,
+                        origin,
+                    );
                 }
                 return Kept::Unchanged;
             }

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use covey_core::{Ack, Body, Cause, Key, Node, State, Version};
 
-use crate::hot::knows;
+use crate::hot::{is_hot, knows};
+use crate::ledger::served;
 use crate::member::Process;
 use crate::script::{Id, Memory, Role};
 use crate::world::World;
@@ -85,13 +86,22 @@ impl World {
                 .any(|peer| peer.name == node.config().name && peer.direct && peer.state == State::Ready);
             is_calm || (writer.config().is_voter() && node.config().is_voter() && is_listed)
         };
+        // A hot edge keeps no record of a prefix delete that found no value there.
+        let shows_a_later_delete = |node: &Node| {
+            is_hot(node)
+                && served(node, &write.key).is_none()
+                && self.ledger.is_deleted_after(&write.key, write.version)
+        };
         let mut readers = self.members.iter().flat_map(|member| &member.process).filter(|process| {
             process.node.state() == State::Ready
                 && process.joining_since < write.at
                 && process.started_at + Duration::from_secs(5) < write.at
         });
         readers.all(|Process { node, .. }| {
-            !is_connected(node) || !knows(node, &write.key) || write.has_reached(node)
+            !is_connected(node)
+                || !knows(node, &write.key)
+                || shows_a_later_delete(node)
+                || write.has_reached(node)
         })
     }
 }

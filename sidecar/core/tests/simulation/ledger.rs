@@ -124,6 +124,10 @@ impl Ledger {
         deadline.is_some_and(|deadline| deadline <= self.time) || from_then_on.next().is_some()
     }
 
+    pub fn is_deleted_after(&self, key: &str, version: Version) -> bool {
+        self.prefixes.iter().any(|(prefix, later)| key.starts_with(prefix) && *later > version)
+    }
+
     /// Whether this is a key's latest value, and nothing gives a floor the right to take it.
     pub fn must_stay(&self, key: &str, version: Version) -> bool {
         let latest = self.keys.get(key).and_then(|history| history.last_key_value());

@@ -121,7 +121,8 @@ impl Cluster {
             },
             reject_when_full: matches!(self.memory, Memory::Reject(_)) && !role.is_hot(),
             log_size: Some(self.log_size),
-            tombstone_grace: millis(self.grace),
+            // For so long a hot edge remembers a version that it cannot offer.
+            tombstone_grace: millis(if role.is_hot() { HOUR } else { self.grace }),
             tombstone_retention: millis(self.retention),
             max_clock_skew: millis(MAX_SKEW),
             batch_size: self.batch_size,

@@ -132,7 +132,8 @@ impl Replication {
             exchange.inflow = Inflow::Refused;
             effects.push(Effect::Discarded(peer.connection, refused));
         }
-        if !bounces.is_empty() {
+        // A hot edge is told what became of its entries in the way of any other change.
+        if !bounces.is_empty() && !peer.member.hot {
             let mut bounces = wire::Batch { purpose: Purpose::Bounce.into(), ..bounces.finish() };
             self.recent.mark(&mut bounces, replica);
             effects.send(peer.connection, Frame::Batch(bounces));

@@ -141,6 +141,66 @@ fn a_delete_stays_when_the_next_value_finds_no_room() {
 }
 
 #[test]
+fn a_forgotten_delete_reaches_an_edge_although_an_older_prefix_delete_is_remembered() {
+    let members = [Core, Core, Core, HotEdge];
+    check(
+        Cluster { grace: SECOND, lasting_prefixes: 4, ..Cluster::of(&members) },
+        &[
+            StartAll,
+            Settle,
+            DeletePrefix(A, "k"),
+            Wait(100),
+            PutAcked(A, "key", Ack::All),
+            Read(D, "key"),
+            Isolate(D),
+            Delete(A, "key"),
+            Wait(15 * SECOND),
+            Expect(Shows(A, |counters, _| counters.forgotten == 1)),
+            Heal,
+            Settle,
+            Expect(Absent(D, "key")),
+        ],
+    );
+}
+
+#[test]
+fn a_write_that_was_given_up_for_room_is_not_confirmed_by_a_core_member_that_lacks_it() {
+    following_a(
+        HotEdge,
+        &[
+            Cut(A, B),
+            Cut(A, C),
+            PutAwaited(D, "key", Ack::Quorum),
+            Displace(D),
+            PutLarge(A, "key", 4000, Ack::Local),
+            Wait(100),
+            FailOver(D),
+            Wait(6 * SECOND),
+            Expect(Unconfirmed(1)),
+        ],
+    );
+}
+
+#[test]
+fn a_read_only_edge_keeps_a_delete_that_its_new_core_member_lacks() {
+    following_a(
+        ReadOnlyHotEdge,
+        &[
+            Cut(A, B),
+            Cut(A, C),
+            Delete(A, "key"),
+            Read(D, "key"),
+            FailOver(D),
+            Wait(5 * SECOND),
+            Displace(D),
+            Displace(D),
+            Read(D, "key"),
+            Expect(Absent(D, "key")),
+        ],
+    );
+}
+
+#[test]
 fn edges_return_to_a_core_member_that_was_away() {
     let cluster = Cluster::of(&[[Core; 3].as_slice(), &[HotEdge; 30]].concat());
     let has_its_share = Shows(A, |_, gauges| (2 + 7..=2 + 13).contains(&gauges.peers));
