@@ -192,6 +192,12 @@ impl Node {
         match barrier {
             Frame::Flush(flush) if self.replication.lacks_value_for(&flush, peer, &self.replica) => {}
             Frame::Flush(flush) => {
+                self.replication.relay_past_writes(
+                    connection,
+                    &flush,
+                    self.connections.roster(),
+                    &mut self.effects,
+                );
                 if let Some(flush) =
                     self.replication.admit_flush(connection, flush, &mut self.ids, &mut self.effects)
                 {

@@ -276,6 +276,7 @@ impl Node {
             meetings: self.connections.meetings(),
             gate: if self.replica.gate.is_open() { 0 } else { self.replica.gate.whole().0 },
             wanted: self.replica.gate.wanted().0,
+            latest: if self.replica.config.edge { self.replica.clock.last().0 } else { 0 },
             epoch: self.epoch(),
             hot_edges: self.replication.hot_edges() as u32,
             cores: cores

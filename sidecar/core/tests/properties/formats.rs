@@ -255,6 +255,7 @@ pub fn frames_of_protocol2() -> Vec<Frame> {
                 hot_edges: 3,
             }],
             epoch: 1,
+            latest: 4,
             hot_edges: 2,
             ..Default::default()
         }),

@@ -167,7 +167,7 @@ pub enum Step {
     Read(Id, &'static str),
     /// It reads so many other keys that the edge drops what it may.
     Displace(Id),
-    /// A hot edge loses its connection, and cannot reach that core member again until all is healed.
+    /// An edge loses its connection, and cannot reach that core member again until all is healed.
     FailOver(Id),
     /// Starts every member that is wanted and not running.
     StartAll,

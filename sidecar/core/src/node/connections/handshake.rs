@@ -16,7 +16,7 @@ use crate::node::queue::Queue;
 use crate::node::{ConnectionId, Event, Loss, Outgoing};
 use crate::replica::Replica;
 use crate::wire::frame::Body as Frame;
-use crate::{Config, PROTOCOL, wire};
+use crate::{Config, PROTOCOL, Stamp, wire};
 
 const LONGEST_NAME: usize = 253;
 
@@ -135,6 +135,7 @@ impl Connections {
             largest_value: usize::try_from(hello.largest_value).ok().filter(|limit| *limit > 0),
             started,
             connected_at: now,
+            following_since: Stamp::default(),
             status: wire::Status::default(),
             skew: 0,
             is_ahead: false,

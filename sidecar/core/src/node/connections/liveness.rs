@@ -7,7 +7,7 @@ use crate::node::event::Events;
 use crate::node::{ConnectionId, Event, Loss, State};
 use crate::replica::Replica;
 use crate::wire::frame::Body as Frame;
-use crate::{Config, Millis, wire};
+use crate::{Config, Millis, Stamp, wire};
 
 /// The time between heartbeats, and the silence after which a peer is not counted on. Voters are quicker with
 /// each other, since decisions stall until they notice.
@@ -116,6 +116,9 @@ impl Connections {
         let lead = (status.uptime as i64).saturating_sub(now.as_millis() as i64 + 1);
         peer.uptime_lead = lead.max(peer.uptime_lead.saturating_sub(1));
 
+        if status.source != peer.status.source {
+            peer.following_since = Stamp(status.latest).max(Stamp::at(Millis(status.time.saturating_add(1))));
+        }
         let old = std::mem::replace(&mut peer.status, status);
         let new = &peer.status;
         let as_voter = |it: &wire::Status| (it.takes_part, it.term, it.distance, it.meetings, it.gate);

@@ -9,7 +9,7 @@ use super::Who;
 use super::outbox::Outbox;
 use crate::node::by_connection::ByConnection;
 use crate::node::{ConnectionId, State};
-use crate::{WriterId, wire};
+use crate::{Stamp, WriterId, wire};
 
 #[derive(Debug, Default)]
 pub struct Roster(ByConnection<Peer>);
@@ -25,6 +25,8 @@ pub struct Peer {
     /// It could never hold a longer value.
     pub largest_value: Option<usize>,
     pub connected_at: Duration,
+    /// What it wrote before it took its present upstream has no higher stamp.
+    pub following_since: Stamp,
     pub status: wire::Status,
     /// Milliseconds by which its clock is ahead. Delay can only make it look smaller.
     pub skew: i64,

@@ -2,9 +2,9 @@
 
 use super::{Inflow, Replication};
 use crate::digest::{SHARDS, ShardSet};
-use crate::node::connections::Peer;
+use crate::node::connections::{Peer, Roster};
 use crate::node::effect::{Effect, Effects};
-use crate::node::{Loss, State};
+use crate::node::{ConnectionId, Loss, State};
 use crate::replica::{Origin, Outcome, Replica, Strain};
 use crate::store::Shard;
 use crate::wire::frame::Body as Frame;
@@ -140,6 +140,26 @@ impl Replication {
         }
         self.scopes.note_taken(peer.connection, all, replica, effects);
         Ok(Taken { has_stored: stored + unheld > 0, began_refusing })
+    }
+
+    /// A follower may wait for a write that it gave to another voter. The streams leave out what came from there,
+    /// so their confirmations would not vouch for it.
+    pub fn relay_past_writes(
+        &mut self,
+        connection: ConnectionId,
+        flush: &wire::Flush,
+        roster: &Roster,
+        effects: &mut Effects,
+    ) {
+        if roster
+            .get(connection)
+            .is_some_and(|peer| !peer.is_voter() && Stamp(flush.since) <= peer.following_since)
+            && matches!(flush.reach(), wire::Reach::Quorum | wire::Reach::All)
+            && let Some(exchange) = self.exchanges.get_mut(connection)
+            && !std::mem::replace(&mut exchange.is_past_relayed, true)
+        {
+            roster.voters().for_each(|voter| effects.push(Effect::RelayAll(voter.connection)));
+        }
     }
 
     /// Whether a Flush may be for a value that is too large for this member. Any other can be confirmed.

@@ -33,6 +33,8 @@ pub struct Exchange {
     pub(super) round_gaps: ShardSet,
     pub(super) stale_check: StaleCheck,
     pub(super) missing: MissingValues,
+    /// The streams have been made to carry what this follower wrote through its earlier upstreams.
+    pub(super) is_past_relayed: bool,
 }
 
 impl Exchange {

@@ -90,6 +90,32 @@ fn a_member_knows_that_it_is_stale_before_its_connections_time_out_and_tells_its
 }
 
 #[test]
+fn a_write_that_reached_an_edges_next_core_member_from_its_last_is_confirmed_only_by_those_that_have_it() {
+    const EDGE: Id = 5;
+    for role in [Edge, HotEdge] {
+        let alone = [B, C, D, E].map(|core| Cut(EDGE, core));
+        let steps = [
+            StartAll,
+            Settle,
+            Heal,
+            Block(A, C),
+            Block(A, D),
+            Block(A, E),
+            Cut(EDGE, C),
+            Cut(EDGE, D),
+            Cut(EDGE, E),
+            PutAwaited(EDGE, "key", Ack::Quorum),
+            Wait(50),
+            FailOver(EDGE),
+            Wait(6 * SECOND),
+            Expect(Unconfirmed(0)),
+        ];
+        let cluster = Cluster::of(&[Core, Core, Core, Core, Core, role]);
+        check(Cluster { peer_timeout: 10 * SECOND, ..cluster }, &[&alone[..], &steps].concat());
+    }
+}
+
+#[test]
 fn a_lone_member_is_never_stale() {
     check(Cluster::of(&[Core]), &[StartAll, Settle, Freeze(A), Wait(10 * SECOND), Expect(Fresh(A))]);
 }
