@@ -13,9 +13,9 @@ use serde_json::json;
 pub const HOT: &[&str] = &["--role=edge", "--copy=hot", "--max-memory=1Mi", "--pin-prefixes=flags/"];
 
 /// So many core members, and a hot edge after them.
-async fn launch<const N: usize>(edge_flags: &[&str]) -> Result<([Member; N], Mesh)> {
+async fn launch<const N: usize>() -> Result<([Member; N], Mesh)> {
     let mut members = group::plan::<N>(&[])?;
-    members[N - 1].flags(HOT).flags(edge_flags);
+    members[N - 1].flags(HOT);
     let mesh = Mesh::launch(&mut members, N - 1).await?;
     Ok((members, mesh))
 }
@@ -97,7 +97,7 @@ async fn callers_share_a_fetch_and_a_batch_has_one_span_in_its_callers_trace() -
 
 #[tokio::test]
 async fn scans_counts_and_exports_see_the_whole_cache_and_the_edges_own_writes() -> Result<()> {
-    let ([core, edge], _mesh) = launch(&[]).await?;
+    let ([core, edge], _mesh) = launch().await?;
     core.fill("key/", 1500, 2000).await?;
     edge.put("key/own", "mine").await?;
     assert_eq!(edge.count("key/").await?, 1501);
@@ -115,7 +115,7 @@ async fn scans_counts_and_exports_see_the_whole_cache_and_the_edges_own_writes()
 
 #[tokio::test]
 async fn values_pass_through_an_edge_that_is_smaller_than_they_are() -> Result<()> {
-    let ([core, edge], _mesh) = launch(&[]).await?;
+    let ([core, edge], _mesh) = launch().await?;
     let large = |letter: &str| letter.repeat(3 << 20);
     edge.put("small", "stays").await?;
     for (theirs, ours) in [("a", "b"), ("c", "d")] {
@@ -130,7 +130,7 @@ async fn values_pass_through_an_edge_that_is_smaller_than_they_are() -> Result<(
 
 #[tokio::test]
 async fn atomic_writes_leases_and_sessions_work_on_keys_that_are_not_held() -> Result<()> {
-    let ([core, edge], _mesh) = launch(&[]).await?;
+    let ([core, edge], _mesh) = launch().await?;
     core.put("n", "41").await?;
     edge.send("POST", "/v1/incr/n", "").await?.expect(200)?;
     assert_eq!(edge.get("n?consistent=true").await?.as_deref(), Some("42"));
@@ -157,7 +157,7 @@ async fn atomic_writes_leases_and_sessions_work_on_keys_that_are_not_held() -> R
 
 #[tokio::test]
 async fn an_edge_that_is_cut_off_serves_what_it_knows_and_never_a_false_miss() -> Result<()> {
-    let ([core, edge], mesh) = launch(&[]).await?;
+    let ([core, edge], mesh) = launch().await?;
     for key in ["held", "gone", "unread", "flags/a"] {
         core.put(&format!("{key}?ack=all"), "old").await?;
     }
@@ -189,7 +189,7 @@ async fn an_edge_that_is_cut_off_serves_what_it_knows_and_never_a_false_miss() -
 
 #[tokio::test]
 async fn a_dropped_key_does_not_go_back_through_a_core_member_that_lags() -> Result<()> {
-    let (members, mesh) = launch::<4>(&[]).await?;
+    let (members, mesh) = launch::<4>().await?;
     let (edge, first) = (&members[3], upstream(&members[3]).await?);
     let first = members.iter().position(|member| member.name == first).expect("it has an upstream");
     let (other, lagging) = ((first + 1) % 3, (first + 2) % 3);
@@ -210,7 +210,7 @@ async fn a_dropped_key_does_not_go_back_through_a_core_member_that_lags() -> Res
 
 #[tokio::test]
 async fn a_watch_sees_keys_that_are_not_held_and_resynchronises_after_a_break() -> Result<()> {
-    let ([core, edge], mesh) = launch(&[]).await?;
+    let ([core, edge], mesh) = launch().await?;
     core.put("user/a", "1").await?;
     let mut events = Events::open(&edge, "prefix=user/&snapshot=true&previous=true", None).await?;
     events.expect("put user/a").await?;
@@ -263,7 +263,8 @@ async fn an_edge_whose_pinned_keys_do_not_fit_says_so_and_is_not_ready() -> Resu
 
 #[tokio::test]
 async fn no_request_fails_while_the_core_members_are_replaced_in_turn() -> Result<()> {
-    let ([mut a, mut b, mut c, edge], _mesh) = launch(&[]).await?;
+    // While one of two is away, the other is no majority.
+    let ([mut a, mut b, edge], _mesh) = launch().await?;
     a.put("held?ack=all", "v").await?;
     let traffic = async {
         for number in 0.. {
@@ -275,11 +276,13 @@ async fn no_request_fails_while_the_core_members_are_replaced_in_turn() -> Resul
         anyhow::Ok(())
     };
     let roll = async {
-        for core in [&mut a, &mut b, &mut c] {
-            core.restart().await?;
+        for core in [&mut a, &mut b] {
+            core.stop().await?;
+            let puts = edge.stat("puts").await?;
+            edge.stat_is("puts", |now| now > puts + 1).await?;
+            core.start().await?;
         }
-        let puts = edge.stat("puts").await?;
-        edge.stat_is("puts", |now| now > puts + 1).await
+        anyhow::Ok(())
     };
     tokio::select! {
         failed = traffic => failed,

@@ -1,8 +1,8 @@
 //! Two favours that a voter does for members which keep no record of all that they have seen.
 //!
-//! To *catch up* it collects all that a majority holds, with one fence that closes nothing. To *spread* what it
-//! holds it has the other voters catch up with it. So whatever has spread is known to any voter that has caught up
-//! since. Those who ask while one of these is under way share the next.
+//! To *catch up* it collects all that some voter of every majority holds, with one fence that closes nothing. To
+//! *spread* what it holds it has a majority catch up with it. So whatever has spread is known to any voter that has
+//! caught up since. Those who ask while one of these is under way share the next.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -88,8 +88,8 @@ impl Spreading {
         let complete: Vec<_> = fence.complete(cluster).filter(is_verified).collect();
         // One that has restarted may lack what had spread to it, until it takes part again.
         let witnesses = complete.iter().copied().filter(|peer| peer.status.takes_part);
-        let has_majority = Population::of(cluster).is_majority_with(witnesses);
-        if has_majority {
+        let has_enough = 1 + witnesses.count() >= Population::of(cluster).overlap();
+        if has_enough {
             let is_served = |connection: &ConnectionId, _: &mut u64| {
                 let is_voter = cluster.roster.get(*connection).is_some_and(Peer::is_voter);
                 !is_voter || complete.iter().any(|peer| peer.connection == *connection)
@@ -99,7 +99,7 @@ impl Spreading {
         if askers.is_empty() {
             self.catching_up = None;
         } else if cluster.now() >= fence.asked_at + PATIENCE {
-            if has_majority {
+            if has_enough {
                 // The voters that are left waiting must not hold up those who have asked since.
                 self.to_catch_up =
                     std::mem::take(askers).into_iter().chain(self.to_catch_up.clone()).collect();
