@@ -8,7 +8,7 @@ use covey_e2e::authority::Authority;
 use covey_e2e::checkout::in_repository;
 use covey_e2e::client::{Client, encode};
 use covey_e2e::group;
-use covey_e2e::json::items;
+use covey_e2e::json::{items, text};
 use covey_e2e::member::Member;
 use covey_e2e::port::Port;
 use covey_e2e::program::Process;
@@ -93,8 +93,14 @@ async fn every_dashboard_query_has_data_and_only_a_fault_raises_alerts() -> Resu
     members[2].name = r#"c"}\{x="#.into();
     members[2].set("name", r#"c"}\{x="#);
     group::launch(members.each_mut()).await?;
-    let _prometheus = start_prometheus(&members.each_ref(), &port)?;
-    let ([a, b, mut c], prometheus) = (members, Client::new(port.address()));
+    let ([a, b, mut c], mut edge) = (members, Member::new("edge")?);
+    edge.flags(crate::hot_edges::HOT)
+        .seeds(&[a.peer_address()])
+        .set("cluster", text(&a.status().await?["cluster"]));
+    authority.equip(&mut edge, "cache.example")?;
+    edge.start().await?;
+    let (_prometheus, prometheus) =
+        (start_prometheus(&[&a, &b, &c, &edge], &port)?, Client::new(port.address()));
 
     let queries = dashboard_queries()?;
     assert!(queries.len() > 30);
@@ -111,6 +117,7 @@ async fn every_dashboard_query_has_data_and_only_a_fault_raises_alerts() -> Resu
             redis.read_exact(&mut [0; 7]).await?;
             a.put("k", "v").await?;
             b.get("k").await?;
+            edge.get("k").await?;
             values(&prometheus, query).await.map(|_| false)
         })
         .await?;

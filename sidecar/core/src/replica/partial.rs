@@ -175,6 +175,12 @@ impl Replica {
                 if value.is_expired(self.clock.time()) { Err(Kept::Unchanged) } else { Ok(entry) }
             }
             _ if entry.beats(&held) => Ok(entry),
+            // The floor that was told with this older delete stands for what is held.
+            (Body::Dead(Cause::Expired), Body::Dead(_))
+                if held.version.stamp <= self.floors.of(KeyHash::of(key).leaf()) =>
+            {
+                Err(Kept::Unchanged)
+            }
             _ if held.beats(&entry) => Err(Kept::Ahead),
             _ => Err(Kept::Unchanged),
         }
